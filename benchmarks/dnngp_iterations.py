@@ -6,13 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import psutil
-from threadpoolctl import threadpool_limits
 
 import stbayes as sb
 from benchmarks.dnngp import europe_data
 from benchmarks.harness import Figure, in_fresh_process, run_cases, timed, workloads
 from stbayes.formula.terms import parse_formula
-from stbayes.jit import map_threads
 from stbayes.models.dnngp.collapsed_sampler import CollapsedSampler
 from stbayes.models.dnngp.conditioning import Conditioning
 from stbayes.models.dnngp.latent import LatentModel
@@ -23,6 +21,7 @@ from stbayes.models.dnngp.problem import Problem, Readings
 from stbayes.models.dnngp.reference import Reference
 from stbayes.samplers.laplace import Laplace
 from stbayes.samplers.proposals import BentStudent
+from stbayes.threads import map_threads, serial_blas
 
 NEIGHBORS = 25
 VALUES = dict(sigma2=1.64, tau2=0.14, a=0.44, c=0.007)
@@ -57,7 +56,7 @@ def seconds_per_iteration(sampler, state, tuning, count):
             min(timed(sampler.run, state, tuning, rng, count, False)[1] for _ in range(3)) / count
         )
 
-    with threadpool_limits(1, "blas"):
+    with serial_blas():
         return map_threads(best_of_three, [None])[0]
 
 

@@ -4,41 +4,18 @@ numba's cache misses edits to a callee in another file, so keep a kernel and its
 """
 
 import functools
-import os
-import threading
 import types
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 
+from stbayes.threads import may_start_threads
+
 Function = TypeVar("Function", bound=Callable[..., Any])
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 # Lets sums vectorise, without assuming that NaN and infinity never occur.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
-_in_forked_child = False
-
-
-def _note_fork() -> None:
-    global _in_forked_child
-    _in_forked_child = True
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
-
-
-def _may_start_threads() -> bool:
-    # The workqueue layer aborts if two threads enter it, and GNU OpenMP does not survive a fork.
-    return threading.current_thread() is threading.main_thread() and not _in_forked_child
-
-
-def thread_count() -> int:
-    """How many threads a parallel kernel gets if it is called from here."""
-    return int(numba.get_num_threads()) if _may_start_threads() else 1
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -80,23 +57,11 @@ def kernel(
 
         @functools.wraps(function)
         def dispatch(*arguments: Any) -> Any:
-            return (threaded if _may_start_threads() else serial)(*arguments)
+            return (threaded if may_start_threads() else serial)(*arguments)
 
         return cast(Function, dispatch)
 
     return decorate
-
-
-def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`function` of each item, in order, on as many threads as a parallel kernel would get.
-
-    Even a single thread is a worker, so that results come from one build at any thread count.
-    """
-    pool = ThreadPoolExecutor(thread_count())
-    try:
-        return list(pool.map(function, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 @kernel()

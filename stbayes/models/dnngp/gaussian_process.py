@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from stbayes.arrays import Floats
 from stbayes.errors import ConvergenceWarning, InputError, listing, warn
@@ -20,6 +19,7 @@ from stbayes.samplers import diagnostics
 from stbayes.samplers.export import draws_dataset, to_arviz
 from stbayes.samplers.laplace import NumericalFailure
 from stbayes.samplers.settings import MCMC
+from stbayes.threads import serial_blas
 
 _MOST_FAILURES = 0.01
 
@@ -94,7 +94,7 @@ class GaussianProcessModel(Model[Posterior]):
             groups["sample_stats"] = draws_dataset(statistics)
         asked = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
         if any(asked.values()):
-            with threadpool_limits(1, "blas"):
+            with serial_blas():
                 arrays = assessment.pointwise(posterior, self._likelihood(), *asked.values())
             for (group, wanted), array in zip(asked.items(), arrays, strict=True):
                 if wanted:

@@ -11,12 +11,13 @@ from typing import Self
 import numpy as np
 
 from stbayes.arrays import Floats, Integers
-from stbayes.jit import kernel, map_threads
+from stbayes.jit import kernel
 from stbayes.models.dnngp.conditioning import Conditioning, color
 from stbayes.models.dnngp.kriging import Kriging, Queries
 from stbayes.models.dnngp.neighbors import EligibleSets
 from stbayes.models.dnngp.points import PointSet, maximin_ranks
 from stbayes.models.dnngp.search import SiteTree
+from stbayes.threads import map_threads
 
 _FAR_LAGS = (16, 32, 64, 128)  # for the slow decay that remains where readings are few
 _READINGS_PER_POINT = 14

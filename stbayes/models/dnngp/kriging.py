@@ -14,7 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stbayes.arrays import Floats, Integers
-from stbayes.jit import kernel, map_threads
+from stbayes.jit import kernel
 from stbayes.models.dnngp.lanes import LANES, cholesky, load, solve_four, splat, store, workspace
 from stbayes.models.dnngp.neighbors import EligibleSets, with_targets
 from stbayes.models.dnngp.patterns import (
@@ -26,6 +26,7 @@ from stbayes.models.dnngp.patterns import (
 from stbayes.models.dnngp.points import PointSet
 from stbayes.models.dnngp.process import Process
 from stbayes.models.dnngp.search import SiteTree
+from stbayes.threads import map_threads
 
 # A tile's side is at most this share of the distance to the sixteenth nearest station.
 _TILE_SHARE, _TILE_STATIONS = 0.5, 16

@@ -8,7 +8,6 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from stbayes.arrays import Floats, Integers
-from stbayes.jit import map_threads
 from stbayes.models.dnngp.guide import Guided, Probes
 from stbayes.models.dnngp.latent import FieldPrior, LatentModel
 from stbayes.models.dnngp.latent_chain import Chain
@@ -16,6 +15,7 @@ from stbayes.samplers.checkpoints import Arrays
 from stbayes.samplers.laplace import Laplace, positive_definite, slope_and_curvature
 from stbayes.samplers.metropolis import Outcome, Position, Target, random_walk_step, reflection_step
 from stbayes.samplers.proposals import BentStudent
+from stbayes.threads import map_threads
 
 _SWEEPS_TO_MEAN = 8
 _DIFFERENCE = 1e-4

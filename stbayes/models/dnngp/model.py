@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from stbayes.errors import InputError, require_choice, require_count
 from stbayes.formula.terms import parse_formula
@@ -21,6 +20,7 @@ from stbayes.models.dnngp.posterior import Approximation, Posterior
 from stbayes.models.dnngp.problem import Problem, Readings, require_covariance
 from stbayes.models.dnngp.reference import Reference
 from stbayes.samplers.settings import MCMC
+from stbayes.threads import serial_blas
 
 
 class DNNGP(GaussianProcessModel):
@@ -92,7 +92,7 @@ class DNNGP(GaussianProcessModel):
         options = (self.neighbors, self.selection, self.process)
         selector, latent = Selector.of(problem, self.neighbors), None
         reference = Reference.build(problem, self.neighbors) if self.process == "latent" else None
-        with threadpool_limits(1, "blas"):
+        with serial_blas():
             held, laplace, chosen_at = selector.settle(start, self.selection != "simple")
             if reference is None:
                 likelihood = selector.every_step if self.selection == "every-step" else held

@@ -8,12 +8,12 @@ from typing import Self
 import numpy as np
 
 from stbayes.arrays import Booleans, Integers
-from stbayes.jit import map_threads
 from stbayes.memory import require_memory
 from stbayes.models.dnngp.patterns import ZERO_ENTRY, find_patterns, tabulate_with_target
 from stbayes.models.dnngp.points import PointSet
 from stbayes.models.dnngp.process import Process
 from stbayes.models.dnngp.search import SiteTree
+from stbayes.threads import map_threads
 
 _CANDIDATES_PER_CHUNK = 2**22
 # Breaks ties toward the nearer site, and by more than rounding could undo.

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import pandas as pd
 
+from stbayes.arrays import slabs
 from stbayes.data.clock import DERIVED_COLUMNS
 from stbayes.errors import InputError, listing, warn
 from stbayes.models.gam.fitting.passes import encode
@@ -18,7 +19,6 @@ from stbayes.models.gam.tables.roles import Candidates, Roles
 from stbayes.models.gam.tables.survey import Contents, Survey, take_survey
 from stbayes.models.gam.tables.tidying import Tidy, tidy
 from stbayes.models.gam.terms.design import Design
-from stbayes.models.gam.threads import slabs
 
 _EXACT_BLOCK_ROWS = 2**17
 

@@ -7,17 +7,17 @@ from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from stbayes.arrays import Booleans, Floats, Integers
 from stbayes.bases.wendland import TiledMatrix, WendlandBasis
 from stbayes.cluster import active_client, on_one_thread
 from stbayes.errors import InputError
 from stbayes.formula.transforms import Transform
-from stbayes.jit import kernel, map_threads, thread_count
+from stbayes.jit import kernel
 from stbayes.memory import require_memory
 from stbayes.models.sandwich.periods import Period
 from stbayes.progress import progress
+from stbayes.threads import map_threads, thread_count
 
 _VALUES_PER_TASK = 2**25
 _ABSURD_SQUARE = 1e37
@@ -219,10 +219,7 @@ def _here(
         return summary
 
     # One thread computes while another waits for the disk.
-    with (
-        progress("Reading", total=len(periods)) as bar,
-        threadpool_limits(1 if thread_count() > 1 else None, "blas"),
-    ):
+    with progress("Reading", total=len(periods)) as bar:
         return map_threads(summarise, range(len(periods)))
 
 

@@ -15,7 +15,7 @@ from stbayes.models.gam.compact.planning import (
     plan_passes,
     step_costs,
 )
-from stbayes.models.gam.threads import in_threads
+from stbayes.threads import in_threads
 
 _KEPT_KEY_BYTES = 400e6
 _TASKS = 16

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stbayes.arrays import Floats
+from stbayes.arrays import Floats, slabs
 from stbayes.models.gam.compact import kernels
 from stbayes.models.gam.compact.indexes import Index, Key, Part, kernel_arguments
-from stbayes.models.gam.threads import in_threads, slabs
+from stbayes.threads import in_threads
 
 _VALUES_PER_SLAB = 2**21
 _WORK_PER_TASK = 2**21

@@ -16,9 +16,9 @@ from stbayes.models.gam.fitting.posterior import Posterior
 from stbayes.models.gam.fitting.smoothing import Smoother
 from stbayes.models.gam.tables.partitions import Partitions
 from stbayes.models.gam.terms.design import Design
-from stbayes.models.gam.threads import serial_blas
 from stbayes.progress import progress
 from stbayes.storable import storable
+from stbayes.threads import serial_blas
 
 _TOLERANCE = 1e-5  # for the squared length of a step, in posterior standard deviations
 _HALVINGS = 30

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from stbayes.arrays import Booleans, Floats, Integers
+from stbayes.arrays import Booleans, Floats, Integers, slabs
 from stbayes.models.gam.autoregression import Autoregression, quadratic_bands
 from stbayes.models.gam.compact.bordered import Bordered
 from stbayes.models.gam.compact.matrix import CompactMatrix
@@ -18,8 +18,8 @@ from stbayes.models.gam.tables import series
 from stbayes.models.gam.tables.roles import Roles
 from stbayes.models.gam.tables.tidying import prior_weights, response
 from stbayes.models.gam.terms.design import Design
-from stbayes.models.gam.threads import in_threads, slabs
 from stbayes.storable import storable
+from stbayes.threads import in_threads
 
 _QR_VALUES = 2**22
 

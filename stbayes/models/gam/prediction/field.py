@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stbayes.arrays import Floats
+from stbayes.arrays import Floats, slabs
 from stbayes.formula import expressions
 from stbayes.models.gam.compact.bordered import Bordered
 from stbayes.models.gam.prediction.marginals import KnownMean, Means, MixedReadings
@@ -14,7 +14,6 @@ from stbayes.models.gam.prediction.unseen import UnseenEffect, unseen_effect
 from stbayes.models.gam.state import FittedGAM
 from stbayes.models.gam.tables.tidying import prior_weights
 from stbayes.models.gam.terms.design import Block, Term
-from stbayes.models.gam.threads import slabs
 from stbayes.predictive.field import Points, Randomness, Simulator
 from stbayes.predictive.marginals import Marginal, NormalMixture
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from stbayes.cluster import active_client, on_one_thread
-from stbayes.models.gam.threads import serial_blas
+from stbayes.threads import serial_blas
 
 _FAN_IN = 4
 

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from stbayes.arrays import Floats
+from stbayes.arrays import Floats, slabs
 from stbayes.formula import expressions
 from stbayes.formula.syntax import Call, Node
 from stbayes.models.gam.settings import Settings
@@ -16,7 +16,7 @@ from stbayes.models.gam.tables import series
 from stbayes.models.gam.tables.roles import Roles
 from stbayes.models.gam.tables.sketches import Sketch
 from stbayes.models.gam.tables.tidying import Losses, Tidy, prior_weights, response
-from stbayes.models.gam.threads import in_threads, slabs
+from stbayes.threads import in_threads
 
 SAMPLE_ROWS = 50_000
 # A covariate with no more distinct values than this is never rounded.

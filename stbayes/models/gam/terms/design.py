@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from stbayes.arrays import Floats, Integers
+from stbayes.arrays import Floats, Integers, slabs
 from stbayes.errors import InputError, listing, suggestion
 from stbayes.formula import expressions
 from stbayes.formula.parametric import Factor
@@ -18,8 +18,8 @@ from stbayes.models.gam.compact.indexes import Index, Part, share_indexes
 from stbayes.models.gam.compact.matrix import Columns, CompactMatrix, row_products
 from stbayes.models.gam.settings import Settings
 from stbayes.models.gam.terms.margins import Encoder, Margin
-from stbayes.models.gam.threads import in_threads, slabs
 from stbayes.storable import storable
+from stbayes.threads import in_threads
 
 
 @storable("gam-block")

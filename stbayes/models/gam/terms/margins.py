@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from stbayes.arrays import Floats
+from stbayes.arrays import Floats, slabs
 from stbayes.bases.cubic import CubicBasis
 from stbayes.bases.eigensplines import EigenBasis
 from stbayes.bases.psplines import CyclicPSplineBasis, PSplineBasis
@@ -16,8 +16,8 @@ from stbayes.formula.parametric import Factor, Polynomial
 from stbayes.formula.syntax import Node, parse
 from stbayes.memory import require_memory
 from stbayes.models.gam.compact.indexes import Index, Key, Part
-from stbayes.models.gam.threads import in_threads, slabs
 from stbayes.storable import storable
+from stbayes.threads import in_threads
 
 Spline: TypeAlias = CubicBasis | PSplineBasis | CyclicPSplineBasis | EigenBasis
 
