@@ -17,7 +17,8 @@ from stbayes.models.dnngp.latent import LatentModel
 from stbayes.models.dnngp.latent_sampler import LatentSampler
 from stbayes.models.dnngp.latent_schemes import GuidedScheme, PaperScheme
 from stbayes.models.dnngp.likelihood import Selector
-from stbayes.models.dnngp.problem import Problem, Readings
+from stbayes.models.dnngp.problem import Problem
+from stbayes.models.dnngp.readings import Readings
 from stbayes.models.dnngp.reference import Reference
 from stbayes.samplers.laplace import Laplace
 from stbayes.samplers.proposals import BentStudent

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import stbayes
-from stbayes.cli import modelling, options
+from stbayes.cli import inputs, modelling, options
 from stbayes.cli.console import announce, command_line, say, say_wrapped, say_written
 from stbayes.errors import InputError, listing, require_number
 
@@ -70,7 +70,7 @@ def _make_maps(
 
     rule, level = _as_limit(limit, data)
     _require_covariates(model, data, grid)
-    options.make_folder(out)
+    inputs.make_folder(out)
     if data.clock.calendar != "numeric" and (data.schema.step or 1) < 0.9:
         say_wrapped("The limit is compared with each time step. For a daily limit, add --daily.")
     if data.n_sites == 1:
@@ -152,4 +152,4 @@ def map_file(
     gridding = {name: rest.pop(name) for name in options.GRID_KEYS}
     chosen = modelling.named_model(model, formula, sampler)
     data = modelling.prepare(chosen, files, rest)
-    _make_maps(chosen, data, options.make_grid(data, gridding), limit, out, validate, formats)
+    _make_maps(chosen, data, inputs.make_grid(data, gridding), limit, out, validate, formats)

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import stbayes
-from stbayes.cli import options
+from stbayes.cli import inputs, options
 from stbayes.cli.console import announce, say_written
 from stbayes.errors import InputError, listing
 
@@ -31,7 +31,7 @@ def _target(out: Path | None, formats: tuple[str, ...]) -> Path:
         out = (out or Path()) / f"prediction{formats[0]}"
     if out.suffix.lower() not in formats:
         raise InputError(f"--out must end in one of {listing(formats)}, not in {out.suffix!r}.")
-    options.make_folder(out.parent)
+    inputs.make_folder(out.parent)
     return out
 
 
@@ -92,7 +92,7 @@ def predict(
             raise InputError("A table of rows says where and when. Leave out the grid's options.")
         _predict_rows(model, read_rows(rows, model._state.schema, dayfirst), of, summary, out)
     else:
-        predictive = model.predictive(options.make_grid(model, gridding), of)
+        predictive = model.predictive(inputs.make_grid(model, gridding), of)
         announce("Predicting")
         if out.suffix.lower() in (".nc", ".zarr"):
             predictive.write(out, summary)

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import stbayes
-from stbayes.cli import options
+from stbayes.cli import inputs, options
 from stbayes.cli.console import announce, say, say_written
 from stbayes.errors import InputError
 
@@ -55,19 +55,19 @@ def smooth(
     files: tuple[str, ...], out: Path, model: str | None, rebuilt: Path | None, **given: Any
 ) -> None:
     """Smooth and compress NetCDF or Zarr data of any size."""
-    from stbayes.io.gridded import as_paths
+    from stbayes.io.gridded_files import as_paths
     from stbayes.io.gridded_output import write_in_runs
     from stbayes.memory import format_bytes
 
     smoother, paths = _smoother(model, given), as_paths(list(files)) or []
-    out = out if out.suffix and not out.is_dir() else out / "smooth.nc"
+    out = inputs.saved_fit_path(out, "smooth.nc")
     outputs = [out] if rebuilt is None else [out, rebuilt]
     taken = {path.resolve() for path in paths}
     for path in outputs:
         if path.resolve() in taken:
             raise InputError(f"Writing {path} would replace another of the files. Rename it.")
         taken.add(path.resolve())
-        options.make_folder(path.parent)
+        inputs.make_folder(path.parent)
 
     announce(f"Smoothing {paths[0]}" + f" and {len(paths) - 1:,} more" * (len(paths) > 1))
     say(smoother.fit(paths).summary())

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import stbayes
-from stbayes.cli import modelling, options
+from stbayes.cli import inputs, modelling, options
 from stbayes.cli.console import announce, say, say_written
 
 
@@ -15,18 +15,18 @@ from stbayes.cli.console import announce, say, say_written
 @options.reading_options
 def inspect(files: tuple[str, ...], out: Path | None, **reading: Any) -> None:
     """Show what is understood of a file, and what is dropped or merged."""
-    data = options.read_data(files, reading)
+    data = inputs.read_data(files, reading)
     if out is not None:
         from stbayes.io.maps import write_table
 
-        options.make_folder(out.parent)
+        inputs.make_folder(out.parent)
         write_table(data.to_frame(), out)
         say_written([out])
 
 
 def _streams(model: Any, files: tuple[str, ...], reading: dict[str, Any]) -> bool:
     """A Sandwich reads gridded files itself, a slab at a time."""
-    from stbayes.io.gridded import as_paths, is_gridded
+    from stbayes.io.gridded_files import as_paths, is_gridded
 
     if type(model).__name__ != "Sandwich" or any(reading.values()):
         return False
@@ -53,8 +53,8 @@ def fit(
         if _streams(chosen, files, reading)
         else modelling.prepare(chosen, files, reading)
     )
-    out = out if out.suffix and not out.is_dir() else out / "fit.nc"
-    options.make_folder(out.parent)
+    out = inputs.saved_fit_path(out, "fit.nc")
+    inputs.make_folder(out.parent)
     modelling.fit_and_report(chosen, data)
     chosen.save(out)
     say_written([out])
@@ -93,7 +93,7 @@ def validate(
     chosen = modelling.named_model(model, formula, sampler)
     data = modelling.prepare(chosen, files, reading)
     if out is not None:
-        options.make_folder(out)
+        inputs.make_folder(out)
     announce(f"Cross-validating {type(chosen).__name__}")
     result = stbayes.cross_validate(
         chosen, data, by, int(folds) if folds.isdecimal() else folds, limit

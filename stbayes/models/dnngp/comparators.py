@@ -12,13 +12,15 @@ from stbayes.errors import InputError, require_count
 from stbayes.memory import require_memory
 from stbayes.models.dnngp.components import Components
 from stbayes.models.dnngp.covariance import Covariance, Gneiting
-from stbayes.models.dnngp.dense import Dense, DenseField, Exact, OnKnots
+from stbayes.models.dnngp.dense import Dense, Exact, OnKnots
+from stbayes.models.dnngp.dense_field import DenseField
 from stbayes.models.dnngp.fitting import sample_collapsed
 from stbayes.models.dnngp.gaussian_process import GaussianProcessModel
 from stbayes.models.dnngp.likelihood import Selector, approximate
 from stbayes.models.dnngp.posterior import Approximation, Posterior
-from stbayes.models.dnngp.problem import Problem, Readings
+from stbayes.models.dnngp.problem import Problem
 from stbayes.models.dnngp.process import Process
+from stbayes.models.dnngp.readings import Readings
 from stbayes.samplers.settings import MCMC
 
 _NEIGHBORS_FOR_START = 30

@@ -1,7 +1,5 @@
 """Dense algebra for the comparators: the exact process, and the predictive process on knots."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -10,13 +8,10 @@ from scipy.spatial.distance import cdist
 
 from stbayes.arrays import Floats
 from stbayes.memory import require_memory
-from stbayes.models.dnngp.components import ComponentField
 from stbayes.models.dnngp.likelihood import Factorised
 from stbayes.models.dnngp.problem import Problem
 from stbayes.models.dnngp.process import Process
 from stbayes.models.dnngp.regression import Collapsed
-from stbayes.predictive.field import Points, Randomness, Simulator
-from stbayes.predictive.marginals import NormalMixture
 from stbayes.samplers.laplace import NumericalFailure
 
 # Places in space and time are rows of x, y, z and day.
@@ -29,7 +24,7 @@ def ordered_places(problem: Problem) -> Floats:
 
 
 def _covariance(process: Process, left: Floats, right: Floats, upper: bool = False) -> Floats:
-    """With `upper`, only the triangle that `_factor` reads is filled."""
+    """With `upper`, only the triangle that `factorise` reads is filled."""
     require_memory(
         24.0 * len(left) * len(right),
         f"A dense covariance matrix of {len(left):,} × {len(right):,}",
@@ -45,7 +40,7 @@ def _covariance(process: Process, left: Floats, right: Floats, upper: bool = Fal
     return result
 
 
-def _factor(matrix: Floats, ridge: float) -> Floats:
+def factorise(matrix: Floats, ridge: float) -> Floats:
     matrix[np.diag_indices_from(matrix)] += ridge
     try:
         return cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
@@ -70,7 +65,7 @@ class Exact:
     def __init__(self, problem: Problem, process: Process) -> None:
         self._problem, self._process = problem, process
         places = ordered_places(problem)
-        self._lower = _factor(_covariance(process, places, places, upper=True), process.tau2)
+        self._lower = factorise(_covariance(process, places, places, upper=True), process.tau2)
 
     def covariance(self, left: Floats, right: Floats) -> Floats:
         return _covariance(self._process, left, right)
@@ -97,13 +92,13 @@ class OnKnots:
 
     def __init__(self, problem: Problem, knots: Floats, process: Process) -> None:
         self._problem, self._knots, self._process = problem, knots, process
-        self._knot_factor = _factor(_covariance(process, knots, knots), process.jitter)
+        self._knot_factor = factorise(_covariance(process, knots, knots), process.jitter)
         self._basis = self._basis_at(ordered_places(problem))
         self._spare = (
             process.sigma2 + process.tau2 - np.einsum("ij,ij->j", self._basis, self._basis)
         )
         scaled = self._basis / np.sqrt(self._spare)
-        self._inner = _factor(scaled @ scaled.T, 1.0)
+        self._inner = factorise(scaled @ scaled.T, 1.0)
 
     def _basis_at(self, places: Floats) -> Floats:
         across = _covariance(self._process, places, self._knots).T
@@ -128,52 +123,3 @@ class OnKnots:
     def draw(self, rng: np.random.Generator) -> Floats:
         smooth = rng.standard_normal(len(self._basis)) @ self._basis
         return smooth + rng.normal(0, np.sqrt(self._spare))
-
-
-@dataclass(frozen=True, eq=False)
-class DenseField(ComponentField):
-    likelihood: Callable[[Process], Dense]
-
-    def _normal(self, points: Points, process: Process, joint: bool) -> tuple[Floats, Floats]:
-        """The mean given θ, and the covariance matrix or only its diagonal."""
-        readings, regression = self.problem.readings, self.problem.regression
-        dense, matrix = self.likelihood(process), readings.design.matrix(points.frame)
-        places = np.column_stack([readings.embed(points.coords)[points.place], points.days])
-        across = dense.covariance(ordered_places(self.problem), places)
-        weights, collapsed = dense.solve(across), dense.collapse()
-        kriged = weights.T @ regression.columns
-        lever = matrix @ regression.to_beta - kriged[:, :-1]
-        mean = matrix @ regression.origin + readings.design.offset(points.frame)
-        mean += kriged[:, -1] + lever @ collapsed.mean
-        total, lever = process.sigma2 + self.of_reading * process.tau2, lever @ collapsed.root
-        if not joint:
-            return mean, total - (across * weights).sum(axis=0) + (lever**2).sum(axis=1)
-        prior = dense.covariance(places, places)
-        np.fill_diagonal(prior, total)
-        return mean, prior - across.T @ weights + lever @ lever.T
-
-    def marginal(self, points: Points) -> NormalMixture:
-        normals = [self._normal(points, process, joint=False) for process in self._processes]
-        means, variances = map(np.array, zip(*normals, strict=True))
-        transform = self.problem.readings.design.formula.transform
-        return NormalMixture(means, np.sqrt(np.maximum(variances, 0)), transform)
-
-    def simulator(self, points: Points, across_space: bool) -> Simulator:
-        require_memory(
-            8.0 * len(self._processes) * len(points) ** 2,
-            f"Exact joint draws at {len(points):,} points",
-            "Ask for fewer points, or use DNNGP.",
-        )
-        normals = []
-        for process in self._processes:
-            mean, covariance = self._normal(points, process, joint=True)
-            normals.append((mean, _factor(covariance, process.jitter)))
-
-        def simulate(randomness: Randomness) -> Floats:
-            component = randomness.shared.integers(len(normals), size=randomness.size)
-            draws = randomness.local.standard_normal((randomness.size, len(points)))
-            for k, (mean, root) in enumerate(normals):
-                draws[component == k] = mean + draws[component == k] @ root.T
-            return self.problem.readings.design.formula.transform.inverse(draws)
-
-        return simulate

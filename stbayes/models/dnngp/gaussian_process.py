@@ -14,7 +14,7 @@ from stbayes.models.base import Model, as_data
 from stbayes.models.dnngp import assessment, ranges
 from stbayes.models.dnngp.likelihood import Likelihood
 from stbayes.models.dnngp.posterior import FieldSummary, Posterior
-from stbayes.models.dnngp.problem import Readings
+from stbayes.models.dnngp.readings import Readings
 from stbayes.samplers import diagnostics
 from stbayes.samplers.export import draws_dataset, to_arviz
 from stbayes.samplers.laplace import NumericalFailure

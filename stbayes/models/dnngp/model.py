@@ -17,7 +17,8 @@ from stbayes.models.dnngp.gaussian_process import GaussianProcessModel
 from stbayes.models.dnngp.latent import LatentModel
 from stbayes.models.dnngp.likelihood import Likelihood, Selector
 from stbayes.models.dnngp.posterior import Approximation, Posterior
-from stbayes.models.dnngp.problem import Problem, Readings, require_covariance
+from stbayes.models.dnngp.problem import Problem, require_covariance
+from stbayes.models.dnngp.readings import Readings
 from stbayes.models.dnngp.reference import Reference
 from stbayes.samplers.settings import MCMC
 from stbayes.threads import serial_blas

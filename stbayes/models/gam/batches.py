@@ -10,7 +10,7 @@ import pandas as pd
 from stbayes.arrays import slabs
 from stbayes.data.clock import DERIVED_COLUMNS
 from stbayes.errors import InputError, listing, warn
-from stbayes.models.gam.fitting.passes import encode
+from stbayes.models.gam.fitting.rows import encode
 from stbayes.models.gam.settings import Settings
 from stbayes.models.gam.tables import series
 from stbayes.models.gam.tables.cluster import DaskPartitions, is_dask_frame

@@ -13,7 +13,8 @@ from stbayes.models.gam.autoregression import Autoregression
 from stbayes.models.gam.families.readings import Readings
 from stbayes.models.gam.fitting.iteration import Estimate
 from stbayes.models.gam.fitting.moments import Moments
-from stbayes.models.gam.fitting.passes import Rows, Totals, appraise, encode
+from stbayes.models.gam.fitting.rows import Rows, encode
+from stbayes.models.gam.fitting.totals import Totals, appraise
 from stbayes.models.gam.tables.roles import Roles
 from stbayes.models.gam.terms.design import Design, Term
 from stbayes.storable import storable

@@ -10,7 +10,8 @@ from stbayes.data.container import SpaceTimeData
 from stbayes.errors import ConvergenceWarning, InputError, listing, warn
 from stbayes.models.gam.batches import Batch, candidates, encoded_frame, partitioned
 from stbayes.models.gam.fitting.iteration import Estimate, Iteration
-from stbayes.models.gam.fitting.passes import Totals, appraise, encode
+from stbayes.models.gam.fitting.rows import encode
+from stbayes.models.gam.fitting.totals import Totals, appraise
 from stbayes.models.gam.settings import Settings
 from stbayes.models.gam.state import KEPT_SAMPLE_ROWS, FittedGAM, History
 from stbayes.models.gam.tables import series

@@ -15,7 +15,6 @@ from stbayes.bases.bsplines import bspline_matrix, difference_penalty, equal_kno
 from stbayes.data.clock import Clock, as_times, factorize_times
 from stbayes.data.schema import Schema, as_numbers
 from stbayes.errors import InputError, listing
-from stbayes.formula.transforms import Transform
 from stbayes.memory import require_memory
 from stbayes.models.sandwich.factors import inverse_root
 from stbayes.models.sandwich.gaps import ArrayGaps
@@ -23,8 +22,6 @@ from stbayes.models.sandwich.projection import require_plausible
 from stbayes.models.sandwich.solver import Score, Smoother
 from stbayes.models.sandwich.spectrum import Block, Spectrum, along_axes, outer
 from stbayes.models.sandwich.system import System
-from stbayes.predictive.field import Points, Randomness, Simulator
-from stbayes.predictive.marginals import NormalMixture
 from stbayes.progress import progress
 from stbayes.storable import storable
 
@@ -220,33 +217,3 @@ def fit_array(
     return ArrayFit(
         schema, notes, axes, coefficients, score, gaps, np.column_stack(positions), kept_values
     )
-
-
-@dataclass(frozen=True, eq=False)
-class ArrayField:
-    """At the rows of a table that has a column for each axis."""
-
-    fit: ArrayFit
-    noisy: bool
-
-    @property
-    def columns(self) -> Sequence[str]:
-        return [axis.name for axis in self.fit.axes]
-
-    def _positions(self, points: Points) -> Floats:
-        return np.column_stack([axis.locate(points.frame[axis.name]) for axis in self.fit.axes])
-
-    def marginal(self, points: Points) -> NormalMixture:
-        mean, variance = self.fit.moments(self._positions(points))
-        spread = np.sqrt(variance + self.noisy * self.fit.score.scale)
-        return NormalMixture(mean[None], spread[None], Transform())
-
-    def simulator(self, points: Points, across_space: bool) -> Simulator:
-        fit, positions = self.fit, self._positions(points)
-
-        def simulate(randomness: Randomness) -> Floats:
-            surfaces = (fit.draw_coefficients(randomness.shared) for _ in range(randomness.size))
-            draws = np.array([fit.at(positions, surface) for surface in surfaces])
-            return randomness.local.normal(draws, self.noisy * np.sqrt(fit.score.scale))
-
-        return simulate

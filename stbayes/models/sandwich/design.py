@@ -15,6 +15,7 @@ from stbayes.data.schema import require_places
 from stbayes.errors import InputError
 from stbayes.memory import require_memory
 from stbayes.models.sandwich.gaps import SiteGaps
+from stbayes.models.sandwich.options import Settings
 from stbayes.models.sandwich.periods import Period, cut_periods, varies_stepwise
 from stbayes.models.sandwich.projection import Projector, Summary, project, require_plausible
 from stbayes.models.sandwich.records import Record
@@ -27,20 +28,6 @@ _DENSE_COPIES = 7  # of a knots × knots matrix, in the eigendecomposition
 _TILE_COLUMNS_PER_LEVEL = 90
 _SAMPLED_VALUES = 4_000_000
 _SAMPLED_SITES = (32, 256)
-
-
-@dataclass(frozen=True)
-class Settings:
-    """A Sandwich's arguments, checked."""
-
-    knots: int | tuple[int, ...] | None
-    time_basis: int | None
-    boundary: Any
-    wendland: int
-    penalty_order: int
-    separate_level: bool
-    method: str
-    smoothing: Floats | None  # in space, in time, and in space for the level
 
 
 def _knot_counts(asked: int | tuple[int, ...] | None, sites: int, is_grid: bool) -> list[int]:

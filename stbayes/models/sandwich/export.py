@@ -1,4 +1,4 @@
-"""Hand either smoother's posterior to ArviZ, and describe it in words."""
+"""Hand either smoother's posterior to ArviZ."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,23 +17,6 @@ from stbayes.samplers.export import draws_dataset, to_arviz
 
 # The draws are independent. They are dealt into chains because ArviZ's diagnostics expect some.
 _SHAPE = (4, 500)
-
-
-class Text(str):
-    """Shows as it prints."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
-def score_lines(score: Score, method: str, stored: int) -> list[str]:
-    return [
-        f"  smoothing    λ = {', '.join(f'{value:.3g}' for value in score.smoothing)} ({method}); "
-        f"{score.edf:,.1f} effective degrees of freedom; GCV {score.gcv:.5g}",
-        f"  error        RMSE {score.rmse:.4g} about the fit; noise sd {np.sqrt(score.scale):.4g}",
-        f"  compression  {score.count:,} values in {stored:,} coefficients, "
-        f"{score.count / stored:,.1f} to 1",
-    ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,10 @@ from stbayes.arrays import Floats
 from stbayes.errors import InputError
 from stbayes.formula.transforms import Transform
 from stbayes.models.sandwich.covariates import Covariates, LinearPart, clustered_covariance
-from stbayes.models.sandwich.design import Design, Projection, Settings
+from stbayes.models.sandwich.design import Design, Projection
 from stbayes.models.sandwich.factors import inverse_root, with_penalty
 from stbayes.models.sandwich.noise import Drift, Noise
+from stbayes.models.sandwich.options import Settings
 from stbayes.models.sandwich.projection import Projector
 from stbayes.models.sandwich.records import Record, TableSeries
 from stbayes.models.sandwich.smoothing import (

@@ -10,11 +10,13 @@ import xarray as xr
 from stbayes.arrays import Floats
 from stbayes.errors import InputError, require_count
 from stbayes.formula.transforms import Transform
-from stbayes.models.sandwich.array_fit import ArrayField, ArrayFit, as_array, fit_array
-from stbayes.models.sandwich.export import Observed, Text, inference_data, score_lines
+from stbayes.models.sandwich.array_field import ArrayField
+from stbayes.models.sandwich.array_fit import ArrayFit, as_array, fit_array
+from stbayes.models.sandwich.export import Observed, inference_data
 from stbayes.models.sandwich.options import as_smoothing, count_between, per_axis
 from stbayes.models.sandwich.periods import FEWEST_SPLINES
 from stbayes.models.sandwich.scored import ScoredModel
+from stbayes.models.sandwich.wording import Text, score_lines
 
 _MOST_DEFAULT_SPLINES = 60
 

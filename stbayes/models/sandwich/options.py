@@ -1,5 +1,6 @@
-"""Checks on the arguments that both smoothers take."""
+"""The smoothers' arguments, checked."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -30,3 +31,17 @@ def as_smoothing(value: Any, axes: int) -> Floats | None:
     for item in values:
         require_number("smoothing", item, positive=True)
     return np.array(values, dtype=float)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A Sandwich's arguments, checked."""
+
+    knots: int | tuple[int, ...] | None
+    time_basis: int | None
+    boundary: Any
+    wendland: int
+    penalty_order: int
+    separate_level: bool
+    method: str
+    smoothing: Floats | None  # in space, in time, and in space for the level

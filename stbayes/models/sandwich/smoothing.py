@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from stbayes.arrays import Floats
-from stbayes.models.sandwich.design import Projection, Settings
+from stbayes.models.sandwich.design import Projection
+from stbayes.models.sandwich.options import Settings
 from stbayes.models.sandwich.solver import Score, Smoother
 from stbayes.models.sandwich.spectrum import Block
 from stbayes.models.sandwich.surface import Surface

@@ -11,9 +11,10 @@ from stbayes.errors import InputError
 from stbayes.models.gam.families.family import Family
 from stbayes.models.gam.fitting.moments import WorkingModel
 from stbayes.models.gam.fitting.newton import Solution
-from stbayes.models.gam.fitting.passes import Appraisal, Reply, Request, work
+from stbayes.models.gam.fitting.passes import Reply, Request, work
 from stbayes.models.gam.fitting.posterior import Posterior
 from stbayes.models.gam.fitting.smoothing import Smoother
+from stbayes.models.gam.fitting.totals import Appraisal
 from stbayes.models.gam.tables.partitions import Partitions
 from stbayes.models.gam.terms.design import Design
 from stbayes.progress import progress

@@ -8,7 +8,7 @@ import xarray as xr
 from stbayes.arrays import Floats
 from stbayes.errors import InputError
 from stbayes.memory import require_memory
-from stbayes.models.gam.fitting.passes import Rows
+from stbayes.models.gam.fitting.rows import Rows
 from stbayes.models.gam.state import FittedGAM
 from stbayes.samplers.export import draws_dataset, to_arviz
 

@@ -1,0 +1,57 @@
+"""A partition of the data in the form that the fit reads."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from stbayes.arrays import Booleans, Floats, Integers
+from stbayes.models.gam.compact.matrix import CompactMatrix
+from stbayes.models.gam.tables import series
+from stbayes.models.gam.tables.roles import Roles
+from stbayes.models.gam.tables.tidying import prior_weights, response
+from stbayes.models.gam.terms.design import Design
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A partition in compact form, in the order of its series."""
+
+    matrix: CompactMatrix
+    y: Floats
+    weights: Floats
+    offset: Floats
+    depth: Integers
+    counted: Booleans  # false for rows of other partitions, which are here only as lags
+    order: Integers | None
+
+    def predictor(self, coefficients: Floats) -> Floats:
+        return self.matrix.times(coefficients) + self.offset
+
+
+def encode(
+    own: pd.DataFrame, shared: tuple[Design, Roles], context: pd.DataFrame | None
+) -> Rows | None:
+    """`context` holds the rows of other partitions that come just before this one's."""
+    design, roles = shared
+    settings = design.settings
+    if len(own) == 0:
+        return None
+    frame = own if context is None or len(context) == 0 else pd.concat([own, context])
+    order = None
+    depth: Integers = np.zeros(len(frame), np.int8)
+    if settings.ar_order:
+        order, depth = series.arrange(frame, roles, settings.ar_order)
+
+    def arranged(values: np.ndarray) -> np.ndarray:
+        return values if order is None or values.strides == (0,) else values[order]
+
+    return Rows(
+        design.matrix(frame, rounded=settings.algorithm == "discrete", order=order),
+        arranged(response(frame, settings)),
+        arranged(prior_weights(frame, settings.weights)),
+        arranged(design.offset(frame)),
+        depth,
+        arranged(np.arange(len(frame)) < len(own)),
+        order,
+    )
