@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from stbayes.data.grid import Grid
 
 _COPIES = 3
-_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 class SpaceTimeData:
@@ -96,7 +96,7 @@ class SpaceTimeData:
         gaps = np.isnan(values)
         if gaps.all():
             raise InputError(f"There are no readings: column {self.value!r} is empty.")
-        table = table.copy(deep=not _COPIES_ON_WRITE)
+        table = table.copy(deep=not COPIES_ON_WRITE)
         for name, numbers in numeric.items():
             if table[name].dtype != float:
                 table[name] = numbers

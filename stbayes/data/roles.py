@@ -20,9 +20,10 @@ LATITUDE_NAMES = ("lat", "latitude", "breite", "breitengrad", "latitud")
 HEIGHT_NAMES = ("altitude", "elevation", "height", "alt", "elev", "höhe")
 EAST_NAMES = (*LONGITUDE_NAMES, "x", "easting", "east")
 NORTH_NAMES = (*LATITUDE_NAMES, "y", "northing", "north")
+POLLUTANTS = ("pm10", "pm25", "pm1", "no2", "nox", "o3", "ozone", "so2", "co")
 VALUE_NAMES = (
     *("value", "concentration", "conc", "reading", "measurement", "wert", "messwert", "valeur"),
-    *("pm10", "pm25", "pm1", "no2", "nox", "o3", "ozone", "so2", "co"),
+    *POLLUTANTS,
 )
 # Numbers that describe a row or a site, and are never the readings.
 _BOOKKEEPING = (*HEIGHT_NAMES, "id", "index", "unnamed0", "column1", "indexlevel0", "fold", "year")

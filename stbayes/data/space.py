@@ -13,6 +13,7 @@ from stbayes.storable import storable
 
 EARTH_RADIUS_KM = 6371.0088
 PLANE = "km"
+SAME_PLACE_KM = 0.01
 
 
 @lru_cache(maxsize=32)

@@ -104,8 +104,10 @@ def _learn(node: Node, frame: pd.DataFrame) -> Factor | Polynomial | None:
         return _learn_polynomial(node, frame)
     values = expressions.evaluate(node, frame)
     expressions.reject_dates(node, values)
-    if not expressions.is_factor(values):
-        return None
+    return learn_fixed_factor(node, values) if expressions.is_factor(values) else None
+
+
+def learn_fixed_factor(node: Node, values: pd.Series) -> Factor:
     factor = Factor.learn(values)
     if len(factor.levels) < 2:
         raise node.error(f"The factor {node.text} has a single level. Take it out of the formula.")

@@ -1,5 +1,8 @@
 """The rows that a formula can use, and its response on the model's scale."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -9,30 +12,45 @@ from stbayes.errors import InputError, warn
 from stbayes.formula.terms import Formula
 
 
+def dropped_note(dropped: int, given: int, missing: Mapping[Any, int]) -> str:
+    """`missing` counts the rows that lack each column."""
+    causes = ", ".join(f"{count:,} lack {name!r}" for name, count in missing.items() if count)
+    return f"Dropped {dropped:,} of {given:,} rows with missing values: {causes}."
+
+
+def constant_response(name: str) -> InputError:
+    return InputError(
+        f"The response {name!r} is constant, so there is nothing to model. Check that it is the "
+        "right variable."
+    )
+
+
 def complete_rows(frame: pd.DataFrame) -> tuple[Booleans, list[str]]:
     """Which rows have every column, and a note on the others, which is also given as a warning."""
     missing = frame.isna()
     complete = ~missing.any(axis=1).to_numpy()
     if complete.all():
         return complete, []
-    causes = ", ".join(f"{count:,} lack {name!r}" for name, count in missing.sum().items() if count)
+    note = dropped_note(int((~complete).sum()), len(frame), missing.sum().to_dict())
     if not complete.any():
-        raise InputError(f"No row has all of the formula's columns: {causes}.")
-    note = f"Dropped {(~complete).sum():,} of {len(frame):,} rows with missing values: {causes}."
+        raise InputError(f"No row has all of the formula's columns. {note}")
     warn(note)
     return complete, [note]
 
 
+def on_model_scale(formula: Formula, frame: pd.DataFrame) -> Floats:
+    name = formula.response
+    readings = as_numbers(frame[name])
+    if (bad := ~np.isfinite(readings)).any():
+        raise InputError(
+            f"{bad.sum():,} values of {name!r} are not finite, the first in row "
+            f"{frame.index[bad.argmax()]}. Correct them or drop those rows."
+        )
+    return formula.transform.forward(readings, name)
+
+
 def transformed_response(formula: Formula, frame: pd.DataFrame) -> Floats:
-    readings = as_numbers(frame[formula.response])
-    if not np.isfinite(readings).all():
-        raise InputError(
-            f"{(~np.isfinite(readings)).sum():,} values of {formula.response!r} are not finite. "
-            "Correct them or drop those rows."
-        )
-    if np.ptp(readings) == 0:
-        raise InputError(
-            f"The response {formula.response!r} is constant: all {len(readings):,} readings are "
-            f"{readings[0]:g}, so there is nothing to model. Check that it is the right column."
-        )
-    return formula.transform.forward(readings, formula.response)
+    """The same for all of the data at once, which must vary."""
+    if np.ptp(as_numbers(frame[formula.response])) == 0:
+        raise constant_response(formula.response)
+    return on_model_scale(formula, frame)

@@ -16,6 +16,7 @@ from stbayes.arrays import Floats
 from stbayes.data.clock import Clock, typical_step
 from stbayes.data.datasets import choose_variable
 from stbayes.data.schema import Schema
+from stbayes.data.space import SAME_PLACE_KM
 from stbayes.errors import InputError, listing
 from stbayes.io.gridded_axes import find_places, find_time
 from stbayes.io.gridded_files import (
@@ -28,7 +29,6 @@ from stbayes.storable import storable
 
 _VALUES_PER_RUN = 2**22
 _MOST_VALUES_PER_RUN = 2**25
-_SAME_PLACE_KM = 0.01
 _ARRAY = "The array"
 _KEPT_ATTRIBUTES = ("units", "standard_name", "long_name", "grid_mapping")
 
@@ -181,7 +181,7 @@ class GriddedSeries:
                     f"{expected}. Convert it, or fit the files separately."
                 )
         _, space, coords = find_places(part.dataset, self._dims, part.source)
-        if not np.allclose(space.embed(coords), places, 0, _SAME_PLACE_KM, equal_nan=True):
+        if not np.allclose(space.embed(coords), places, 0, SAME_PLACE_KM, equal_nan=True):
             raise InputError(
                 f"{part.source} differs from {first.source} in its grid: the cells lie elsewhere. "
                 "Regrid it, or fit the files separately."

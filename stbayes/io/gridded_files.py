@@ -12,7 +12,7 @@ from stbayes.arrays import Floats
 from stbayes.errors import InputError
 
 _SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".zarr")
-_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _DEFAULT_FILL = 9.9e36  # NetCDF puts 9.969e36 in floats that were never written
 _HUGE_FILL = 1e18  # CMIP and CORDEX use 1e20
 _FILL_ATTRIBUTES = ("_FillValue", "missing_value")
@@ -45,7 +45,7 @@ def is_gridded(path: Path) -> bool:
     """Whether this is a NetCDF file or a Zarr store."""
     if path.is_dir():
         return any((path / name).exists() for name in ("zarr.json", ".zgroup"))
-    return _signature(path) in _SIGNATURES or path.suffix.lower() in _SUFFIXES
+    return _signature(path) in NETCDF_SIGNATURES or path.suffix.lower() in _SUFFIXES
 
 
 def open_raw(path: Path) -> xr.Dataset:

@@ -55,7 +55,7 @@ class Model(RegressorMixin, BaseEstimator, ABC, Generic[State]):
     def _field(self, of: str) -> Field: ...
 
     @abstractmethod
-    def to_arviz(self) -> Any:
+    def to_arviz(self, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
         """The posterior as InferenceData (ArviZ 0.x) or a DataTree (ArviZ 1.x)."""
 
     @abstractmethod
@@ -101,11 +101,8 @@ class Model(RegressorMixin, BaseEstimator, ABC, Generic[State]):
         offset. "mean" is the underlying field.
         """
         require_choice("of", of, ("reading", "mean"))
-        return self._predictive_of(self._field(of), X)
-
-    def _predictive_of(self, field: Field, where: Any) -> Predictive:
-        schema = self._state.schema
-        targets = as_targets(where, schema, field.columns)
+        field, schema = self._field(of), self._state.schema
+        targets = as_targets(X, schema, field.columns)
         return Predictive(Pointwise(field, targets), schema.value, schema.units)
 
     def predict(self, X: Grid | pd.DataFrame | SpaceTimeData) -> Floats:

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Literal
 
-from stbayes.data.roles import normalised
+from stbayes.data.roles import POLLUTANTS, normalised
 from stbayes.errors import InputError, require_choice, require_count, require_number
 from stbayes.predictive.aggregates import Draws, OverTime, over_time
 from stbayes.predictive.sources import Source
@@ -57,7 +57,6 @@ LIMITS = {
     "who2021-pm25-daily": Limit(15, "day", 3),
     "who2021-pm25-annual": Limit(5, "year"),
 }
-_POLLUTANTS = ("pm10", "pm25", "pm1", "no2", "nox", "o3", "ozone", "so2", "co")
 
 
 def amount(value: float, units: str | None) -> str:
@@ -66,7 +65,7 @@ def amount(value: float, units: str | None) -> str:
 
 def _misfit(name: str, column: str, units: str | None) -> str | None:
     """Why a named limit cannot be meant for these readings."""
-    if normalised(column) in _POLLUTANTS and normalised(column) != name.split("-")[1]:
+    if normalised(column) in POLLUTANTS and normalised(column) != name.split("-")[1]:
         return f"is for another pollutant than {column!r}"
     if units and not _MICROGRAMS.match(re.sub(r"[\W_]", "", units.lower().replace("⁻", ""))):
         return f"is in µg/m³, but the readings are in {units}"

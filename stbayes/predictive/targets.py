@@ -15,13 +15,13 @@ from stbayes.data.container import SpaceTimeData
 from stbayes.data.covariates import require_values
 from stbayes.data.grid import Grid
 from stbayes.data.schema import Schema, as_numbers, require_places
+from stbayes.data.space import SAME_PLACE_KM
 from stbayes.errors import InputError, listing, missing_column, warn
 from stbayes.predictive.field import Points
 from stbayes.predictive.layouts import Cells, Layout, Listed, Rectangular, Tabular
 from stbayes.predictive.timeline import Timeline
 
 BLOCK_ROWS = 2**17
-_SAME_PLACE_KM = 0.01
 
 
 class Targets(ABC):
@@ -221,7 +221,7 @@ def _locate(places: pd.DataFrame, schema: Schema) -> tuple[Floats, Integers]:
     coords = np.column_stack([as_numbers(places[name]) for name in schema.coords])
     require_places(coords, schema.space, schema.coords, places.index.to_flat_index().rename("row"))
     shift = schema.space.embed(coords) - schema.space.embed(schema.site_coords[station])
-    moved = (station >= 0) & (np.linalg.norm(shift, axis=1) > _SAME_PLACE_KM)
+    moved = (station >= 0) & (np.linalg.norm(shift, axis=1) > SAME_PLACE_KM)
     if moved.any():
         warn(
             f"{listing(pd.unique(places[schema.site][moved]))}: not where the fitted station of "

@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from stbayes.errors import InputError, listing, suggestion
+from stbayes.io.gridded_files import NETCDF_SIGNATURES
 from stbayes.io.notes import Notes
 from stbayes.io.options import Options
 from stbayes.io.tables.decoding import as_utf8
@@ -147,7 +148,7 @@ def _tables_of(file: File, options: Options, notes: Notes) -> list[Table]:
     start = file.content[:8]
     if start.startswith(b"PAR1"):
         return [_read_parquet(file)]
-    if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+    if start.startswith(NETCDF_SIGNATURES):
         return [_read_netcdf(file, options)]
     if start.startswith(b"PK\x03\x04"):
         return _read_workbook(file, options, notes)

@@ -67,9 +67,6 @@ class Regression:
         """For γ of shape (..., p)."""
         return self.origin + gamma @ self.to_beta.T
 
-    def gamma(self, beta: Floats) -> Floats:
-        return np.linalg.solve(self.to_beta, beta - self.origin)
-
     def residual(self, gamma: Floats) -> Floats:
         return self.columns @ np.append(-gamma, 1)
 

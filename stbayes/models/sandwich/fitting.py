@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stbayes.arrays import Floats
-from stbayes.errors import InputError
+from stbayes.formula.response import constant_response
 from stbayes.formula.transforms import Transform
 from stbayes.models.sandwich.covariates import Covariates, LinearPart, clustered_covariance
 from stbayes.models.sandwich.design import Design, Projection
@@ -41,10 +41,7 @@ def _require_variation(projection: Projection) -> None:
     projector = projection.design.projector
     mean_square = sum(summary.squares for summary in projection.summaries) / projection.count
     if mean_square <= (1e-13 * projector.centre) ** 2:
-        raise InputError(
-            f"The response {projector.name!r} is constant, so there is nothing to model. Check "
-            "that it is the right variable."
-        )
+        raise constant_response(projector.name)
 
 
 def _row_residuals(design: Design, record: Record, values: Floats, smoothing: Floats) -> Floats:

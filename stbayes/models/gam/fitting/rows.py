@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from stbayes.arrays import Booleans, Floats, Integers
+from stbayes.formula.response import on_model_scale
 from stbayes.models.gam.compact.matrix import CompactMatrix
 from stbayes.models.gam.tables import series
 from stbayes.models.gam.tables.roles import Roles
-from stbayes.models.gam.tables.tidying import prior_weights, response
+from stbayes.models.gam.tables.tidying import prior_weights
 from stbayes.models.gam.terms.design import Design
 
 
@@ -48,7 +49,7 @@ def encode(
 
     return Rows(
         design.matrix(frame, rounded=settings.algorithm == "discrete", order=order),
-        arranged(response(frame, settings)),
+        arranged(on_model_scale(settings.formula, frame)),
         arranged(prior_weights(frame, settings.weights)),
         arranged(design.offset(frame)),
         depth,

@@ -7,8 +7,9 @@ from scipy.spatial import KDTree
 from stbayes.arrays import Floats
 from stbayes.formula import expressions
 from stbayes.formula.parametric import Factor
+from stbayes.formula.response import on_model_scale
 from stbayes.models.gam.state import FittedGAM
-from stbayes.models.gam.tables.tidying import prior_weights, response
+from stbayes.models.gam.tables.tidying import prior_weights
 from stbayes.models.gam.terms.design import Term
 
 _PERMUTATIONS = 200
@@ -18,7 +19,7 @@ _LEAST_ROWS = 10
 def _deviance_residuals(state: FittedGAM, frame: pd.DataFrame) -> Floats:
     design, family = state.design, state.estimate.family
     eta = design.matrix(frame).times(state.estimate.posterior.mean) + design.offset(frame)
-    y, mean = response(frame, design.settings), state.readings.mean(eta)
+    y, mean = on_model_scale(design.settings.formula, frame), state.readings.mean(eta)
     deviances = prior_weights(frame, design.settings.weights) * family.deviance(y, mean)
     return np.sign(y - mean) * np.sqrt(np.maximum(deviances, 0))
 

@@ -10,12 +10,13 @@ import pandas as pd
 
 from stbayes.arrays import Floats, slabs
 from stbayes.formula import expressions
+from stbayes.formula.response import on_model_scale
 from stbayes.formula.syntax import Call, Node
 from stbayes.models.gam.settings import Settings
 from stbayes.models.gam.tables import series
 from stbayes.models.gam.tables.roles import Roles
 from stbayes.models.gam.tables.sketches import Sketch
-from stbayes.models.gam.tables.tidying import Losses, Tidy, prior_weights, response
+from stbayes.models.gam.tables.tidying import Losses, Tidy, prior_weights
 from stbayes.threads import in_threads
 
 SAMPLE_ROWS = 50_000
@@ -126,7 +127,7 @@ def _describe(frame: pd.DataFrame, settings: Settings, site: str | None) -> Cont
         if always or expressions.is_factor(columns[0]):
             distinct = [pd.Series(column.unique()) for column in columns]
             levels[node.text] = pd.concat(distinct).drop_duplicates()
-    y, weights = response(frame, settings), prior_weights(frame, settings.weights)
+    y, weights = on_model_scale(settings.formula, frame), prior_weights(frame, settings.weights)
     summary = np.array([y.min(), y.max(), weights.sum(), (weights * y).sum()])
     return Contents(Sketch.of(frame[settings.columns], SAMPLE_ROWS), values, levels, summary)
 
@@ -136,7 +137,7 @@ def take_survey(rows: Tidy, shared: tuple[Settings, Roles]) -> Survey:
     frame = rows.frame
     if len(frame) == 0:
         return Survey(rows.losses, None, [frame])
-    settings.family.check(response(frame, settings), settings.formula.response)
+    settings.family.check(on_model_scale(settings.formula, frame), settings.formula.response)
     parts = in_threads(
         lambda slab: _describe(frame.iloc[slab], settings, roles.schema.site),
         slabs(len(frame), -(len(frame) // -(len(frame) // _SLAB_ROWS + 1))),

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from stbayes.arrays import Floats
+from stbayes.data.container import COPIES_ON_WRITE
 from stbayes.data.schema import as_numbers
 from stbayes.errors import InputError
+from stbayes.formula.response import dropped_note
 from stbayes.models.gam.settings import Settings
 from stbayes.models.gam.tables import series
 from stbayes.models.gam.tables.roles import Roles
-
-_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,9 @@ class Losses:
 
     def notes(self) -> list[str]:
         """Raises InputError if no row is left."""
-        causes = ", ".join(f"{count:,} lack {name!r}" for name, count in self.missing.items())
         notes = []
         if self.incomplete:
-            notes.append(
-                f"Dropped {self.incomplete:,} of {self.given:,} rows with missing values: {causes}."
-            )
+            notes.append(dropped_note(self.incomplete, self.given, self.missing))
         if self.weightless:
             notes.append(f"Dropped {self.weightless:,} of {self.given:,} rows with zero weight.")
         if self.incomplete + self.weightless == self.given:
@@ -68,18 +65,6 @@ def prior_weights(frame: pd.DataFrame, column: str | None) -> Floats:
     return weights
 
 
-def response(frame: pd.DataFrame, settings: Settings) -> Floats:
-    """On the model's scale."""
-    name = settings.formula.response
-    readings = as_numbers(frame[name])
-    if np.isinf(readings).any():
-        raise InputError(
-            f"{np.isinf(readings).sum():,} values of {name!r} are not finite, the first in row "
-            f"{frame.index[np.isinf(readings).argmax()]}. Correct them or drop those rows."
-        )
-    return settings.formula.transform.forward(readings, name)
-
-
 def tidy(given: pd.DataFrame, shared: tuple[Settings, Roles], first_row: int) -> Tidy:
     """`first_row` counts the rows before this partition, which orders a series without times."""
     settings, roles = shared
@@ -100,7 +85,7 @@ def tidy(given: pd.DataFrame, shared: tuple[Settings, Roles], first_row: int) ->
     # Column by column, a large table is shared and not copied.
     derived = schema.select(rows, [name for name in settings.columns if name not in rows.columns])
     columns = {name: (derived if name in derived else rows)[name] for name in settings.columns}
-    frame = pd.DataFrame(columns, copy=not _COPIES_ON_WRITE)
+    frame = pd.DataFrame(columns, copy=not COPIES_ON_WRITE)
     if settings.ar_order:
         schema.select(rows, ordering)
         steps = series.time_steps(rows, roles) if roles.timed else np.flatnonzero(kept) + first_row

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from stbayes.errors import InputError, warn
+from stbayes.errors import warn
 from stbayes.formula import expressions
-from stbayes.formula.parametric import Factor, ParametricDesign, Polynomial
+from stbayes.formula.parametric import Factor, ParametricDesign, Polynomial, learn_fixed_factor
+from stbayes.formula.response import constant_response
 from stbayes.formula.syntax import Node, children
 from stbayes.memory import require_memory
 from stbayes.models.gam.settings import Settings
@@ -32,11 +33,7 @@ def _parametric_design(settings: Settings, contents: Contents) -> ParametricDesi
     learned = dict.fromkeys(node.text for node in nodes)
     learned |= ParametricDesign.learn(polynomials, rows).learned
     for node in (node for node in nodes if node.text in contents.levels):
-        learned[node.text] = factor = Factor.learn(contents.levels[node.text])
-        if len(factor.levels) < 2:
-            raise node.error(
-                f"The factor {node.text} has a single level. Take it out of the formula."
-            )
+        learned[node.text] = learn_fixed_factor(node, contents.levels[node.text])
     return ParametricDesign(formula.text, learned)
 
 
@@ -139,10 +136,7 @@ def _warn_of_surprises(settings: Settings, contents: Contents) -> None:
 
 def learn_design(settings: Settings, contents: Contents, roles: Roles) -> Design:
     if contents.response[0] == contents.response[1]:
-        raise InputError(
-            f"The response {settings.formula.response!r} is constant, so there is nothing to "
-            "model. Check that it is the right column."
-        )
+        raise constant_response(settings.formula.response)
     _warn_of_surprises(settings, contents)
     parametric = _parametric_blocks(_parametric_design(settings, contents))
     sample = Encoder(contents.sample.rows, rounded=True)
