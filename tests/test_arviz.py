@@ -41,6 +41,7 @@ def test_the_container_is_this_versions_own(model):
 
 
 def test_summary(fit):
+    assert fit.posterior["beta"].dims == ("chain", "draw", "coef")
     table = az.summary(fit, round_to="none")
     assert np.isfinite(table[["mean", "sd", "ess_bulk"]].to_numpy(float)).all()
     means = table["mean"][table.index.str.startswith("beta[")].to_numpy(float)

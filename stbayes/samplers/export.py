@@ -1,7 +1,7 @@
 """Hand results to whichever ArviZ is installed."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
@@ -35,6 +35,22 @@ def draws_dataset(
     return dataset.assign_coords(
         {axis: np.arange(dataset.sizes[axis]) for axis in ("chain", "draw")}
     )
+
+
+def coefficient_draws(variables: Mapping[str, np.ndarray], names: Sequence[str]) -> xr.Dataset:
+    """Scalars, and `beta` along the dimension `coef` if there are any `names`."""
+    return draws_dataset(variables, {"beta": ("coef",)}, {"coef": list(names)} if names else None)
+
+
+def pointwise_groups(
+    name: str, observed: np.ndarray, draws: Mapping[str, np.ndarray]
+) -> dict[str, xr.Dataset]:
+    """`observed_data`, and a group for each array of shape (chain, draw, row)."""
+    rows = {"row": np.arange(len(observed))}
+    return {"observed_data": xr.Dataset({name: ("row", observed)}, rows)} | {
+        group: draws_dataset({name: values}, {name: ("row",)}, rows)
+        for group, values in draws.items()
+    }
 
 
 def _without_slashes(group: xr.Dataset) -> xr.Dataset:

@@ -16,7 +16,7 @@ from stbayes.models.dnngp.likelihood import Likelihood
 from stbayes.models.dnngp.posterior import FieldSummary, Posterior
 from stbayes.models.dnngp.readings import Readings
 from stbayes.samplers import diagnostics
-from stbayes.samplers.export import draws_dataset, to_arviz
+from stbayes.samplers.export import coefficient_draws, draws_dataset, pointwise_groups, to_arviz
 from stbayes.samplers.laplace import NumericalFailure
 from stbayes.samplers.settings import MCMC
 from stbayes.threads import serial_blas
@@ -81,25 +81,19 @@ class GaussianProcessModel(Model[Posterior]):
         posterior = self._state
         problem, trace, name = posterior.problem, posterior.trace, posterior.schema.value
         readings = problem.readings
-        variables, coords = problem.parameters.draws(trace["x"]), {}
+        variables = problem.parameters.draws(trace["x"])
         if problem.regression.size:
             variables = {"beta": problem.regression.beta(trace["gamma"]), **variables}
-            coords = {"coef": readings.design.names}
-        rows = {"row": np.arange(len(readings))}
-        groups = {
-            "posterior": draws_dataset(variables, {"beta": ("coef",)}, coords),
-            "observed_data": xr.Dataset({name: ("row", readings.frame[name].to_numpy())}, rows),
-        }
+        groups = {"posterior": coefficient_draws(variables, readings.design.names)}
         if statistics := {key: trace[key] for key in trace if key not in ("x", "gamma")}:
             groups["sample_stats"] = draws_dataset(statistics)
         asked = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
+        draws = {}
         if any(asked.values()):
             with serial_blas():
                 arrays = assessment.pointwise(posterior, self._likelihood(), *asked.values())
-            for (group, wanted), array in zip(asked.items(), arrays, strict=True):
-                if wanted:
-                    groups[group] = draws_dataset({name: array}, {name: ("row",)}, rows)
-        return to_arviz(groups)
+            draws = {key: array for key, array in zip(asked, arrays, strict=True) if asked[key]}
+        return to_arviz(groups | pointwise_groups(name, readings.frame[name].to_numpy(), draws))
 
     def _field_summary(self) -> FieldSummary:
         return self._state.latent or assessment.summarise_field(self._state, self._likelihood())

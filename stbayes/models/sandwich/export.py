@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from scipy import stats
 
 from stbayes.arrays import Floats
@@ -13,7 +12,7 @@ from stbayes.formula.transforms import Transform
 from stbayes.memory import require_memory
 from stbayes.models.sandwich.covariates import LinearPart
 from stbayes.models.sandwich.solver import Score
-from stbayes.samplers.export import draws_dataset, to_arviz
+from stbayes.samplers.export import coefficient_draws, pointwise_groups, to_arviz
 
 # The draws are independent. They are dealt into chains because ArviZ's diagnostics expect some.
 _SHAPE = (4, 500)
@@ -30,6 +29,29 @@ class Observed:
     noise_share: float  # of σ², that is left about those means
 
 
+def _pointwise(
+    observed: Observed,
+    sigma2: Floats,
+    log_likelihood: bool,
+    posterior_predictive: bool,
+    random: np.random.Generator,
+) -> dict[str, Floats]:
+    values, transform, draws = observed.values, observed.transform, {}
+    require_memory(
+        32.0 * sigma2.size * len(values),
+        f"{sigma2.size:,} draws of {len(values):,} readings",
+        "Leave out log_likelihood and posterior_predictive, or fit a shorter period.",
+    )
+    means = observed.draw_means(sigma2.size, random).reshape(*_SHAPE, -1)
+    spread = np.sqrt(observed.noise_share * sigma2)[..., None]
+    if log_likelihood:
+        chains = [stats.norm.logpdf(values, m, s) for m, s in zip(means, spread, strict=True)]
+        draws["log_likelihood"] = np.array(chains) + transform.log_slope(values)
+    if posterior_predictive:
+        draws["posterior_predictive"] = transform.inverse(random.normal(means, spread))
+    return draws
+
+
 def inference_data(
     score: Score,
     linear: LinearPart | None,
@@ -37,35 +59,12 @@ def inference_data(
     log_likelihood: bool,
     posterior_predictive: bool,
 ) -> Any:
-    random, name = np.random.default_rng(0), observed.name
+    random, names = np.random.default_rng(0), linear.names if linear else []
     sigma2 = score.residual_squares / random.chisquare(max(score.residual_df, 1), _SHAPE)
-    variables, coords = {"sigma2": sigma2}, {}
-    if linear is not None and linear.names:
+    variables, draws = {"sigma2": sigma2}, {}
+    if linear and names:
         variables["beta"] = random.multivariate_normal(linear.beta, linear.covariance, _SHAPE)
-        coords["coefficient"] = linear.names
-    readings = observed.transform.inverse(observed.values)
-    rows = {"row": np.arange(len(readings))}
-    groups = {
-        "posterior": draws_dataset(variables, {"beta": ("coefficient",)}, coords),
-        "observed_data": xr.Dataset({name: ("row", readings)}, rows),
-    }
-    if not (log_likelihood or posterior_predictive):
-        return to_arviz(groups)
-
-    require_memory(
-        32.0 * sigma2.size * len(readings),
-        f"{sigma2.size:,} draws of {len(readings):,} readings",
-        "Leave out log_likelihood and posterior_predictive, or fit a shorter period.",
-    )
-    means = observed.draw_means(sigma2.size, random).reshape(*_SHAPE, -1)
-    spread = np.sqrt(observed.noise_share * sigma2)[..., None]
-    if log_likelihood:
-        chains = [
-            stats.norm.logpdf(observed.values, m, s) for m, s in zip(means, spread, strict=True)
-        ]
-        densities = np.array(chains) + observed.transform.log_slope(observed.values)
-        groups["log_likelihood"] = draws_dataset({name: densities}, {name: ("row",)}, rows)
-    if posterior_predictive:
-        replicates = observed.transform.inverse(random.normal(means, spread))
-        groups["posterior_predictive"] = draws_dataset({name: replicates}, {name: ("row",)}, rows)
-    return to_arviz(groups)
+    if log_likelihood or posterior_predictive:
+        draws = _pointwise(observed, sigma2, log_likelihood, posterior_predictive, random)
+    groups = pointwise_groups(observed.name, observed.transform.inverse(observed.values), draws)
+    return to_arviz({"posterior": coefficient_draws(variables, names), **groups})

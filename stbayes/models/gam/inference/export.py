@@ -10,7 +10,7 @@ from stbayes.errors import InputError
 from stbayes.memory import require_memory
 from stbayes.models.gam.fitting.rows import Rows
 from stbayes.models.gam.state import FittedGAM
-from stbayes.samplers.export import draws_dataset, to_arviz
+from stbayes.samplers.export import draws_dataset, pointwise_groups, to_arviz
 
 _CHAINS = 4
 _WIDEST_IN_POSTERIOR = 200
@@ -63,17 +63,8 @@ def _pointwise(
         steps = np.where(rows.depth > 0, 1, np.inf)
         drawn = state.draw_readings(means, rows.weights, steps, random)
         results["posterior_predictive"] = transform.inverse(drawn)
-    groups = {
-        group: draws_dataset(
-            {name: values[:, given].reshape(_CHAINS, -1, n_rows)}, {name: ("row",)}
-        )
-        for group, values in results.items()
-    }
-    observed = xr.Dataset({name: ("row", transform.inverse(rows.y)[given])})
-    return {
-        group: values.assign_coords(row=np.arange(n_rows))
-        for group, values in (groups | {"observed_data": observed}).items()
-    }
+    by_chain = {group: v[:, given].reshape(_CHAINS, -1, n_rows) for group, v in results.items()}
+    return pointwise_groups(name, transform.inverse(rows.y)[given], by_chain)
 
 
 def inference_data(state: FittedGAM, wanted: dict[str, bool], draws: int, seed: int | None) -> Any:
@@ -92,14 +83,14 @@ def inference_data(state: FittedGAM, wanted: dict[str, bool], draws: int, seed: 
     names = [name for block in design.blocks for name in block.names or ()]
     small = {"beta": by_chain[..., : len(names)]} if names else {}
     large: dict[str, Floats] = {}
-    dims = {"beta": ("term",)}
+    dims = {"beta": ("coef",)}
     if has_scale:
         small["scale"] = scales.reshape(_CHAINS, draws)
     for term in (term for term in design.terms if term.is_smooth):
         label = term.label.replace("/", "÷")  # a slash would separate groups
         (small if term.width <= _WIDEST_IN_POSTERIOR else large)[label] = by_chain[..., term.span]
         dims[label] = (f"{label}_coefficient",)
-    groups = {"posterior": draws_dataset(small, dims, {"term": names} if names else None)}
+    groups = {"posterior": draws_dataset(small, dims, {"coef": names} if names else None)}
     if large:
         groups["large_terms"] = draws_dataset(large, dims)
     if any(wanted.values()):
