@@ -87,7 +87,7 @@ def plot_residuals(model: sb.GAM, data: sb.SpaceTimeData, out: Path) -> None:
     for axes, panel in zip(figure.subplots(2, 4).T.flat, panels[:-3], strict=False):
         panel(axes)
     figure.savefig(out / "variograms.png", dpi=DPI)
-    draw_panels(panels[-1:]).savefig(out / "autocorrelation.png", dpi=DPI)
+    draw_panels(panels[-1:], shown=False).savefig(out / "autocorrelation.png", dpi=DPI)
 
 
 def plot_years(maps: dict[int, xr.DataArray], label: str, norm: LogNorm, path: Path) -> None:

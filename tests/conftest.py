@@ -3,12 +3,19 @@ from pathlib import Path
 import matplotlib
 import pytest
 from hypothesis import settings
+from matplotlib import pyplot
 
 import stbayes as sb
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -1,9 +1,7 @@
 """The checks' pictures. Each panel draws itself on an Axes, for a figure or for the report."""
 
-import os
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,8 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import beta
 
-from stbayes.errors import InputError, listing
-from stbayes.io.atomic import replacing
+from stbayes.io.figures import new_figure
 
 Panel: TypeAlias = Callable[[Axes], None]
 
@@ -22,29 +19,16 @@ PANEL_INCHES = (3.6, 3.1)
 _INK, _ACCENT, _GREY = "#1f2a37", "#b4432f", "#9aa5b1"
 
 
-def save_figure(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
-    """Write a figure whole or not at all, in the format of the path's suffix."""
-    if path is not None:
-        kind, known = Path(path).suffix[1:].lower(), figure.canvas.get_supported_filetypes()
-        if kind not in known:
-            raise InputError(
-                f"Cannot draw into {path}. End its name in one of {listing(known, 20)}."
-            )
-        with replacing(path) as scratch:
-            figure.savefig(scratch, format=kind, dpi=200, bbox_inches="tight")
-    return figure
-
-
-def draw_panels(panels: list[Panel], path: str | os.PathLike[str] | None = None) -> Figure:
+def draw_panels(panels: list[Panel], *, shown: bool) -> Figure:
     columns = len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3
     rows = -(-len(panels) // columns)
-    figure = Figure((columns * PANEL_INCHES[0], rows * PANEL_INCHES[1]), layout="constrained")
+    figure = new_figure((columns * PANEL_INCHES[0], rows * PANEL_INCHES[1]), shown=shown)
     for number, panel in enumerate(panels, 1):
         ax = figure.add_subplot(rows, columns, number)
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize=9)
         panel(ax)
-    return save_figure(figure, path)
+    return figure
 
 
 def time_label(time: Any) -> str:

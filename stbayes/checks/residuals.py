@@ -16,6 +16,7 @@ from stbayes.checks.plots import Panel, draw_panels, residual_panels
 from stbayes.data.container import SpaceTimeData
 from stbayes.data.datasets import time_coordinate
 from stbayes.errors import InputError, require_count
+from stbayes.io.figures import save_figure
 from stbayes.models.base import Model
 
 _PERMUTATIONS = 199
@@ -44,7 +45,7 @@ class Residuals:
         return residual_panels(self.variogram, self.pooled_variogram, self.autocorrelation)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
-        return draw_panels(self.panels(), path)
+        return save_figure(draw_panels(self.panels(), shown=path is None), path)
 
 
 def check_residuals(

@@ -28,6 +28,7 @@ from stbayes.errors import (
     require_number,
     warn,
 )
+from stbayes.io.figures import save_figure
 from stbayes.models.base import Model
 from stbayes.progress import progress
 
@@ -73,7 +74,7 @@ class Validation:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """The PIT histogram, the reliability diagram, and stations' means and counts."""
-        return draw_panels(self.panels(), path)
+        return save_figure(draw_panels(self.panels(), shown=path is None), path)
 
     def __repr__(self) -> str:
         title = (

@@ -31,7 +31,7 @@ from stbayes.predictive.predictive import Predictive
 from stbayes.predictive.timeline import Timeline
 from stbayes.report import findings, payload
 from stbayes.report.convergence import assess_convergence
-from stbayes.report.maps import plot_map
+from stbayes.report.maps import map_axes, plot_map
 
 _MOST_CELLS = 20_000
 _MOST_RESIDUALS = 300_000
@@ -166,7 +166,7 @@ def _picture(figure: Figure, description: str) -> _Picture:
 
 def _panels(panels: list[plots.Panel]) -> list[_Picture]:
     """A picture each, so that they can be stacked on a narrow screen."""
-    figures = [plots.draw_panels([panel]) for panel in panels]
+    figures = [plots.draw_panels([panel], shown=False) for panel in panels]
     return [_picture(figure, figure.axes[0].get_title("left")) for figure in figures]
 
 
@@ -179,8 +179,10 @@ def _period_maps(
         maps.append((counts.assign_attrs(long_name=counted), view))
     if verdict is not None and verdict.maps is not None:
         maps.append((verdict.maps["probability"], verdict.grid))
+    figures = [plot_map(array, grid, ax=map_axes(grid, shown=False)) for array, grid in maps]
     return [
-        _picture(plot_map(array, grid), f"Map of the {array.long_name}") for array, grid in maps
+        _picture(figure, f"Map of the {array.long_name}")
+        for figure, (array, _) in zip(figures, maps, strict=True)
     ]
 
 

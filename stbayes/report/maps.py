@@ -19,10 +19,11 @@ from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import distance_transform_edt
 
 from stbayes.arrays import Booleans, Floats
-from stbayes.checks.plots import save_figure, time_label
+from stbayes.checks.plots import time_label
 from stbayes.data.grid import Grid
 from stbayes.data.space import LONLAT
 from stbayes.errors import InputError
+from stbayes.io.figures import figure_of, new_figure, save_figure
 
 # Lightness falls steadily, so the scale reads in greyscale. It stops short of the outline's black.
 COLOURS = ListedColormap(matplotlib.colormaps["magma_r"](np.linspace(0.0, 0.82, 256)))
@@ -47,7 +48,7 @@ def plot_map(
     Parameters
     ----------
     path
-        Where to save the figure: PNG, PDF or SVG, by its suffix.
+        Where to save the figure: PNG, PDF or SVG, by its suffix. Without one, pyplot shows it.
     time
         Which time or year to draw. Default: the one whose map has the highest mean.
     region
@@ -56,12 +57,8 @@ def plot_map(
         A small line under the map.
     """
     array, when = _one_map(_on_grid(array, grid), grid, time)
-    if ax is None:
-        shape = np.clip(len(grid.y) / len(grid.x), 0.4, 1.5)
-        width = 4.4 if shape > 1 else 6.0
-        ax = Figure((width + 1.3, width * shape + 1.0), layout="compressed").add_subplot()
-    figure = ax.get_figure(root=True)
-    assert figure is not None
+    ax = map_axes(grid, shown=path is None) if ax is None else ax
+    figure = figure_of(ax)
 
     image = _draw_cells(ax, array, grid)
     units = array.attrs.get("units")
@@ -85,6 +82,13 @@ def plot_map(
         lines = textwrap.fill(credit, 90)
         ax.set_xlabel(lines, fontsize=7, loc="left", color="#52606d", parse_math=False)
     return save_figure(figure, path)
+
+
+def map_axes(grid: Grid, *, shown: bool) -> Axes:
+    shape = float(np.clip(len(grid.y) / len(grid.x), 0.4, 1.5))
+    width = 4.4 if shape > 1 else 6.0
+    inches = (width + 1.3, width * shape + 1.0)
+    return new_figure(inches, shown=shown, layout="compressed").add_subplot()
 
 
 def _is_probability(array: xr.DataArray) -> bool:

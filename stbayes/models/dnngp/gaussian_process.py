@@ -1,7 +1,8 @@
 """What the DNNGP and its two comparators share: fitting, and all that follows from the draws."""
 
+import os
 from abc import abstractmethod
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,9 @@ from stbayes.samplers.export import coefficient_draws, draws_dataset, pointwise_
 from stbayes.samplers.laplace import NumericalFailure
 from stbayes.samplers.settings import MCMC
 from stbayes.threads import serial_blas
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_FAILURES = 0.01
 
@@ -120,13 +124,17 @@ class GaussianProcessModel(Model[Posterior]):
         """The correlation's posterior median and 95% band, by lag in days and distance in km."""
         return ranges.correlation_surface(self._state, distances, lags)
 
-    def plot_correlation(self, ax: Any = None) -> Any:
+    def plot_correlation(
+        self, path: str | os.PathLike[str] | None = None, *, ax: Any = None
+    ) -> "Figure":
         """Draw the correlation surface, with its 0.05 contour and that contour's credible band."""
         from stbayes.models.dnngp import plots
 
-        return plots.plot_correlation(self.correlation_surface(), ax)
+        return plots.plot_correlation(self.correlation_surface(), path, ax)
 
-    def plot_series(self, site: Any, ax: Any = None) -> Any:
+    def plot_series(
+        self, site: Any, path: str | os.PathLike[str] | None = None, *, ax: Any = None
+    ) -> "Figure":
         """Draw a station's readings with their predictive median and 95% band.
 
         The band runs through the gaps, unless a covariate changes in time and so is unknown there.
@@ -144,5 +152,5 @@ class GaussianProcessModel(Model[Posterior]):
         seen = readings.frame[schema.value][own].set_axis(readings.times[readings.time[own]])
         label = schema.value + (f" ({schema.units})" if schema.units else "")
         return plots.plot_series(
-            pd.Index(rows[schema.time]), bands, seen, f"Site {site}", label, ax
+            pd.Index(rows[schema.time]), bands, seen, f"Site {site}", label, path, ax
         )

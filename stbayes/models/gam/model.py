@@ -1,7 +1,8 @@
 """GAM: generalized additive models for large data, with mgcv's formulas."""
 
+import os
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, Literal, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,9 @@ from stbayes.models.gam.terms.design import Term
 from stbayes.predictive.predictive import Predictive
 from stbayes.predictive.sources import Pointwise
 from stbayes.predictive.targets import Targets, as_targets
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Where: TypeAlias = Grid | pd.DataFrame | SpaceTimeData
 Labels: TypeAlias = str | Collection[str]
@@ -163,9 +167,11 @@ class GAM(Model[FittedGAM]):
         tables = [effects.partial_effect(self._state, found) for found in self._smooths(term)]
         return pd.concat(tables, ignore_index=True)
 
-    def plot_terms(self, terms: Labels | None = None) -> Any:
+    def plot_terms(
+        self, terms: Labels | None = None, path: str | os.PathLike[str] | None = None
+    ) -> "Figure":
         """A Figure of smooths with 95% bands. A surface is hatched where its band holds zero."""
-        return effects.plot_terms(self._state, self._smooths(terms))
+        return effects.plot_terms(self._state, self._smooths(terms), path)
 
     def to_arviz(
         self,

@@ -1,6 +1,5 @@
 """Leave-one-out, model criteria, ranges and the comparators, against dense algebra."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,10 +101,9 @@ def test_effective_ranges_and_the_surface_follow_the_covariance():
 
 def test_plots_show_the_contour_and_the_whole_series():
     model = known(sb.DNNGP, "value ~ 1", draws=2)
-    assert len(model.plot_correlation().collections) == 4
-    median, readings = model.plot_series(0).lines
+    assert len(model.plot_correlation().axes[0].collections) == 4
+    median, readings = model.plot_series(0).axes[0].lines
     assert len(median.get_xdata()) == 6
     assert sorted(readings.get_ydata()) == sorted(FRAME["value"][FRAME["site"] == 0])
-    plt.close("all")
     with pytest.raises(sb.InputError, match="no site 'nowhere'"):
         model.plot_series("nowhere")

@@ -75,7 +75,6 @@ def test_each_term_is_plotted_with_its_band(model):
     assert [axes.get_title().split(", edf")[0] for axes in panels] == list(model.term_edf_)
     table, band = model.partial_effect("s(day)"), panels[0].collections[0].get_paths()[0].vertices
     assert band[:, 1].max() == pytest.approx((table["effect"] + 1.96 * table["se"]).max())
-    pyplot.close(figure)
 
 
 def test_posterior_draws_have_the_fitted_moments(model):

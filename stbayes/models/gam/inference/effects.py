@@ -1,8 +1,9 @@
 """A smooth term's own effect over its covariates, as a table and as plots."""
 
 import math
+import os
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,9 @@ from stbayes.models.gam.compact.matrix import Columns, CompactMatrix
 from stbayes.models.gam.state import FittedGAM
 from stbayes.models.gam.terms.design import Term
 from stbayes.models.gam.terms.margins import Encoder
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _POINTS = {1: 200, 2: 50}
 _BAND = 1.96
@@ -110,12 +114,14 @@ def _draw(axes: Any, state: FittedGAM, term: Term) -> None:
     axes.set_xlabel(names[0])
 
 
-def plot_terms(state: FittedGAM, terms: list[Term]) -> Any:
-    from matplotlib import pyplot
+def plot_terms(
+    state: FittedGAM, terms: list[Term], path: str | os.PathLike[str] | None
+) -> "Figure":
+    from stbayes.io.figures import new_figure, save_figure
 
     columns = min(math.ceil(math.sqrt(len(terms))), 4)
     rows = math.ceil(len(terms) / columns)
-    figure = pyplot.figure(figsize=(3.8 * columns, 2.9 * rows), layout="constrained")
+    figure = new_figure((3.8 * columns, 2.9 * rows), shown=path is None)
     for number, term in enumerate(terms, 1):
         _draw(figure.add_subplot(rows, columns, number), state, term)
-    return figure
+    return save_figure(figure, path)
