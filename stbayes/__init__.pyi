@@ -1,4 +1,5 @@
 from . import priors as priors
+from . import splitters as splitters
 from .checks.comparison import compare as compare
 from .checks.residuals import check_residuals as check_residuals
 from .checks.validation import cross_validate as cross_validate

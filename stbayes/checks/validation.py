@@ -17,7 +17,6 @@ from stbayes.checks import scores
 from stbayes.checks.fitted import data_for, predictable_rows
 from stbayes.checks.plots import Panel, draw_panels, validation_panels
 from stbayes.checks.recording import Warned, recorded_warnings
-from stbayes.checks.splitters import SCHEMES
 from stbayes.cluster import map_tasks
 from stbayes.data.container import SpaceTimeData
 from stbayes.errors import (
@@ -31,6 +30,7 @@ from stbayes.errors import (
 from stbayes.io.figures import save_figure
 from stbayes.models.base import Model
 from stbayes.progress import progress
+from stbayes.splitters import SCHEMES
 
 _MEANINGS = {
     "rmse": "root mean squared error",

@@ -8,8 +8,8 @@ from sklearn.model_selection import GroupKFold, KFold, cross_val_score
 
 import stbayes as sb
 from stbayes.checks.comparison import standard_error
-from stbayes.checks.splitters import SCHEMES, AheadInTime, DayBlocks, SiteFolds, SpatialBlocks
 from stbayes.errors import warn
+from stbayes.splitters import SCHEMES, AheadInTime, DayBlocks, SiteFolds, SpatialBlocks
 from tests.exact import Exact, simulate
 
 DATA = simulate(20, pd.date_range("2005-01-01", periods=40))

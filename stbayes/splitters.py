@@ -15,6 +15,8 @@ from stbayes.arrays import Integers
 from stbayes.data.container import SpaceTimeData
 from stbayes.errors import InputError, require_count, require_number
 
+__all__ = ["AheadInTime", "DayBlocks", "SiteFolds", "SpatialBlocks"]
+
 _DEFAULT_HORIZON_STEPS = 7
 
 
