@@ -1,7 +1,6 @@
 """The DNNGP from data to a converged posterior: beside GPBoost, and on large networks."""
 
 import math
-import sys
 import warnings
 from functools import partial
 
@@ -12,7 +11,6 @@ import stbayes as sb
 from benchmarks.harness import (
     Figure,
     in_fresh_process,
-    run_cases,
     shared_file,
     timed,
     workloads,
@@ -156,6 +154,3 @@ CASES = {
     ),
     "dnngp-epa": partial(real_network, "US PM2.5 in 2012", "inputs/epa_daily_88101_2012.zip"),
 }
-
-if __name__ == "__main__":
-    run_cases(CASES, sys.argv[1:])

@@ -1,6 +1,5 @@
 """One iteration of the DNNGP's samplers, on one thread: what sharing gains, and how cost grows."""
 
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ import psutil
 
 import stbayes as sb
 from benchmarks.dnngp import europe_data
-from benchmarks.harness import Figure, in_fresh_process, run_cases, timed, workloads
+from benchmarks.harness import Figure, in_fresh_process, timed, workloads
 from stbayes.formula.terms import parse_formula
 from stbayes.models.dnngp.collapsed_sampler import CollapsedSampler
 from stbayes.models.dnngp.conditioning import Conditioning
@@ -139,6 +138,3 @@ def growth():
 
 
 CASES = {"dnngp-sharing": sharing, "dnngp-growth": growth}
-
-if __name__ == "__main__":
-    run_cases(CASES, sys.argv[1:])

@@ -1,12 +1,10 @@
-"""A cohort's exposure at the size of a national study: python -m benchmarks.exposure"""
-
-import sys
+"""A cohort's exposure at the size of a national study."""
 
 import numpy as np
 import pandas as pd
 
 import stbayes as sb
-from benchmarks.harness import Figure, in_fresh_process, run_cases, timed
+from benchmarks.harness import Figure, in_fresh_process, timed
 from stbayes.data.space import LONLAT
 
 ADDRESSES = 100_000
@@ -42,6 +40,3 @@ def cohort() -> list[Figure]:
 
 
 CASES = {"exposure-cohort": cohort}
-
-if __name__ == "__main__":
-    run_cases(CASES, sys.argv[1:])

@@ -1,12 +1,5 @@
-"""The GAM beside mgcv's bam(discrete=TRUE).
+"""The GAM beside mgcv's bam(discrete=TRUE), which takes 20 minutes and 19 GiB for smoke-full."""
 
-    python -m benchmarks.gam [case ...] [--bam-result FILE]
-
-bam needs over 20 minutes and 18 GiB for gam-smoke-full. `--bam-result` takes the JSON line that
-gam.R printed for it in an earlier run on the same machine, and the figure then says so.
-"""
-
-import argparse
 import functools
 import json
 import os
@@ -23,7 +16,7 @@ import pandas as pd
 import pyarrow
 
 import stbayes as sb
-from benchmarks.harness import Figure, Unavailable, in_fresh_process, run_cases, timed, workloads
+from benchmarks.harness import Figure, Unavailable, in_fresh_process, timed, workloads
 
 CORES = os.cpu_count() or 1
 # bam's own threads, and those of its BLAS. Using both at once oversubscribes the cores.
@@ -87,12 +80,12 @@ def bam(frame: pd.DataFrame, formula: str, options: str, settings: Any = THREAD_
     return min(results, key=lambda result: result.seconds)
 
 
-def compared(case: str, mine: Result, theirs: Result, note: str = "") -> Figure:
-    peer = f"mgcv {theirs.version} bam(discrete=TRUE){note}: {theirs}"
+def compared(case: str, mine: Result, theirs: Result) -> Figure:
+    peer = f"mgcv {theirs.version} bam(discrete=TRUE): {theirs}"
     return Figure(case, str(mine), peer, f"{theirs.seconds / mine.seconds:.1f}× faster")
 
 
-def smoke(name: str, measured: Path | None = None) -> list[Figure]:
+def smoke(name: str) -> list[Figure]:
     published = workloads()
     formula, frame = (
         published.SMOKE[name]["formula"],
@@ -100,9 +93,6 @@ def smoke(name: str, measured: Path | None = None) -> list[Figure]:
     )
     arguments = {"formula": formula, "ar1": published.SMOKE_RHO, "knots": published.SMOKE_KNOTS}
     case, mine = f"GAM, {name}: {len(frame):,} rows", ours(frame, arguments)
-    if measured is not None:
-        theirs = Result(**json.loads(measured.read_text()))
-        return [compared(case, mine, theirs, ", timed in a separate run")]
     knots = ", ".join(f"{name}=c{tuple(ends)}" for name, ends in published.SMOKE_KNOTS.items())
     options = f"rho={published.SMOKE_RHO}, AR.start=first, knots=list({knots})"
     marked = frame.drop(columns="date").assign(first=~frame["site"].duplicated())
@@ -193,13 +183,3 @@ CASES: dict[str, Callable[[], list[Figure]]] = {
     "gam-poisson": poisson,
     "gam-scaling": scaling,
 }
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("cases", nargs="*")
-    parser.add_argument("--bam-result", type=Path)
-    chosen = parser.parse_args()
-    CASES["gam-smoke-full"] = functools.partial(smoke, "smoke-full", chosen.bam_result)
-    run_cases(CASES, chosen.cases)

@@ -1,10 +1,6 @@
-"""A GAM of 100 million rows from Parquet, on a local Dask cluster.
-
-python -m benchmarks.gam_cluster
-"""
+"""A GAM of 100 million rows from Parquet, on a local Dask cluster."""
 
 import os
-import sys
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -16,7 +12,7 @@ import pandas as pd
 import psutil
 
 import stbayes as sb
-from benchmarks.harness import Figure, Unavailable, run_cases, timed
+from benchmarks.harness import Figure, Unavailable, timed
 
 SITES, DAYS, DAYS_PER_FILE, RHO = 10_000, 10_000, 100, 0.5
 FORMULA = (
@@ -100,6 +96,3 @@ def hundred_million() -> list[Figure]:
 
 
 CASES = {"gam-hundred-million": hundred_million}
-
-if __name__ == "__main__":
-    run_cases(CASES, sys.argv[1:])

@@ -1,6 +1,5 @@
 """Reading ten million rows, beside pyarrow's own reader."""
 
-import sys
 import tempfile
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import pyarrow as pa
 from pyarrow import csv, parquet
 
 import stbayes as sb
-from benchmarks.harness import Figure, run_cases, timed
+from benchmarks.harness import Figure, timed
 
 SITES, DAYS, REPEATS = 2_000, 5_000, 3
 
@@ -68,6 +67,3 @@ def ten_million_rows() -> list[Figure]:
 
 
 CASES = {"reading": ten_million_rows}
-
-if __name__ == "__main__":
-    run_cases(CASES, sys.argv[1:])

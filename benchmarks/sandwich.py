@@ -1,7 +1,6 @@
 """The sandwich smoother beside one eigendecomposition, and beside reading a file."""
 
 import os
-import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -13,7 +12,7 @@ import xarray as xr
 from scipy import linalg
 
 import stbayes as sb
-from benchmarks.harness import Figure, in_fresh_process, run_cases, timed, workloads
+from benchmarks.harness import Figure, in_fresh_process, timed, workloads
 from stbayes.models.specification import read_model
 
 FINER_KNOTS = (1031, 1388)
@@ -154,6 +153,3 @@ def large_file() -> list[Figure]:
 
 
 CASES = {"sandwich-climate": climate, "sandwich-file": large_file}
-
-if __name__ == "__main__":
-    run_cases(CASES, sys.argv[1:])

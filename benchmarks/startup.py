@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 
-from benchmarks.harness import ROOT, Figure, run_cases, timed
+from benchmarks.harness import ROOT, Figure, timed
 
 SMALL_FIT = """
 import warnings, stbayes as sb
@@ -60,6 +60,3 @@ def first_run() -> list[Figure]:
 
 
 CASES = {"startup": startup, "first-run": first_run}
-
-if __name__ == "__main__":
-    run_cases(CASES, sys.argv[1:])
