@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
@@ -16,14 +16,12 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _in_forked_child = False
-_blas_lock = threading.Lock()
-_blas_limit = ExitStack()
-_blas_holders = 0
+_blas_owner = threading.Lock()
 
 
 def _note_fork() -> None:
-    global _in_forked_child, _blas_lock
-    _in_forked_child, _blas_lock = True, threading.Lock()
+    global _in_forked_child
+    _in_forked_child = True
 
 
 if hasattr(os, "register_at_fork"):
@@ -47,19 +45,15 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def serial_blas(wanted: bool = True) -> Iterator[None]:
-    """Hold BLAS to one thread. The limit is the process's, so the last thread to leave lifts it."""
-    global _blas_holders
-    with _blas_lock:
-        if wanted and _blas_holders == 0:
-            _blas_limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _blas_holders += wanted
-    try:
+    """Hold BLAS to one thread. The limit is the process's, so only the first caller sets it."""
+    if not (wanted and _blas_owner.acquire(blocking=False)):
         yield
+        return
+    try:
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
     finally:
-        with _blas_lock:
-            _blas_holders -= wanted
-            if _blas_holders == 0:
-                _blas_limit.close()
+        _blas_owner.release()
 
 
 def _from_pool(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
