@@ -109,17 +109,29 @@ def _some_weights(table: Floats, index: Integers, weights: Floats, first: int, s
         for pair in range(pairs):
             store(matrix, pair, gather(table, index, batch * pairs + pair))
         cholesky(matrix, size)
-        for i in range(size):
-            store(solution, i, splat(1.0 if i == size - 1 else 0.0))
-        for i in range(size - 1, -1, -1):
-            row = i * (i + 1) // 2
-            solved = load(solution, i) * load(matrix, row + i)
-            store(solution, i, solved)
-            for k in range(i):
-                store(solution, k, load(solution, k) - solved * load(matrix, row + k))
-        for lane in range(LANES):
-            for i in range(size):
-                weights[batch * LANES + lane, i] = solution[np.uint64(i * LANES + lane)]
+        _last_row_of_inverse(matrix, size, solution)
+        for i in range(np.uint64(size)):
+            for lane in range(np.uint64(LANES)):
+                row = np.uint64(batch * LANES) + lane
+                weights[row, i] = solution[i * np.uint64(LANES) + lane]
+
+
+@kernel(inline=True)
+def _last_row_of_inverse(factor: Floats, size: int, solution: Floats) -> None:
+    """Back substitution, two elements at a time."""
+    store(solution, size - 1, load(factor, size * (size + 1) // 2 - 1))
+    for i in range(size - 2, -1, -2):
+        j, own, before = max(i - 1, 0), splat(0.0), splat(0.0)
+        for k in range(size - 1, i, -1):
+            row, known = k * (k + 1) // 2, load(solution, k)
+            own, before = (
+                own - known * load(factor, row + i),
+                before - known * load(factor, row + j),
+            )
+        row = i * (i + 1) // 2
+        own = own * load(factor, row + i)
+        store(solution, j, (before - own * load(factor, row + j)) * load(factor, max(row - 1, 0)))
+        store(solution, i, own)  # last, since at an odd end j is i
 
 
 @kernel(parallel=True)

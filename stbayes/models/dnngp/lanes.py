@@ -146,30 +146,42 @@ def cholesky(matrix: Floats, size: int) -> None:
 
     A matrix that is not positive definite leaves NaN in its own lane.
     """
-    for j in range(size):
-        pivot_row = j * (j + 1) // 2
-        pivot = load(matrix, pivot_row + j)
+    # Two columns and four rows at a time, so that six loads feed eight multiplications.
+    for j in range(0, size - 1, 2):
+        a, b = j * (j + 1) // 2, (j + 1) * (j + 2) // 2
+        aa, ab, bb = load(matrix, a + j), load(matrix, b + j), load(matrix, b + j + 1)
         for k in range(j):
-            pivot -= load(matrix, pivot_row + k) * load(matrix, pivot_row + k)
-        scale = _inverse_root(pivot)
-        store(matrix, pivot_row + j, scale)
-        # Four rows share each load of the pivot row. At the end, the last row is done again.
-        for i in range(j + 1, size, 4):
+            x, y = load(matrix, a + k), load(matrix, b + k)
+            aa, ab, bb = aa - x * x, ab - x * y, bb - y * y
+        first = _inverse_root(aa)
+        ab = ab * first
+        second = _inverse_root(bb - ab * ab)
+        store(matrix, a + j, first)
+        store(matrix, b + j, ab)
+        store(matrix, b + j + 1, second)
+        for i in range(j + 2, size, 4):  # at the end, the last row is done again
             i1, i2, i3 = min(i + 1, size - 1), min(i + 2, size - 1), min(i + 3, size - 1)
             r0, r1 = i * (i + 1) // 2, i1 * (i1 + 1) // 2
             r2, r3 = i2 * (i2 + 1) // 2, i3 * (i3 + 1) // 2
-            s0, s1 = load(matrix, r0 + j), load(matrix, r1 + j)
-            s2, s3 = load(matrix, r2 + j), load(matrix, r3 + j)
+            s0, t0 = load(matrix, r0 + j), load(matrix, r0 + j + 1)
+            s1, t1 = load(matrix, r1 + j), load(matrix, r1 + j + 1)
+            s2, t2 = load(matrix, r2 + j), load(matrix, r2 + j + 1)
+            s3, t3 = load(matrix, r3 + j), load(matrix, r3 + j + 1)
             for k in range(j):
-                shared = load(matrix, pivot_row + k)
-                s0 -= shared * load(matrix, r0 + k)
-                s1 -= shared * load(matrix, r1 + k)
-                s2 -= shared * load(matrix, r2 + k)
-                s3 -= shared * load(matrix, r3 + k)
-            store(matrix, r0 + j, s0 * scale)
-            store(matrix, r1 + j, s1 * scale)
-            store(matrix, r2 + j, s2 * scale)
-            store(matrix, r3 + j, s3 * scale)
+                x, y = load(matrix, a + k), load(matrix, b + k)
+                v0, v1 = load(matrix, r0 + k), load(matrix, r1 + k)
+                v2, v3 = load(matrix, r2 + k), load(matrix, r3 + k)
+                s0, s1, s2, s3 = s0 - x * v0, s1 - x * v1, s2 - x * v2, s3 - x * v3
+                t0, t1, t2, t3 = t0 - y * v0, t1 - y * v1, t2 - y * v2, t3 - y * v3
+            for row, s, t in ((r0, s0, t0), (r1, s1, t1), (r2, s2, t2), (r3, s3, t3)):
+                store(matrix, row + j, s * first)
+                store(matrix, row + j + 1, (t - s * first * ab) * second)
+    if size % 2:
+        last = size * (size + 1) // 2 - 1
+        pivot = load(matrix, last)
+        for k in range(last + 1 - size, last):
+            pivot -= load(matrix, k) * load(matrix, k)
+        store(matrix, last, _inverse_root(pivot))
 
 
 @kernel()
