@@ -16,7 +16,7 @@ from stbayes.samplers.checkpoints import Arrays, Run, read_checkpoint, write_che
 from stbayes.samplers.settings import MCMC
 from stbayes.threads import map_threads, thread_count
 
-_AUTOMATIC_DRAWS = (400, 500, 750, 1000, 1500, 2000, 3000, 4000)
+_AUTOMATIC_DRAWS = (300, 400, 500, 750, 1000, 1500, 2000, 3000, 4000)
 # Chains stop this often for the progress bar and Ctrl-C. Where they stop changes no draw.
 _LEG_SECONDS, _CLUSTER_LEG_SECONDS = 1.5, 20.0
 _CHECKPOINT_SECONDS = 10.0

@@ -17,7 +17,7 @@ class MCMC:
     Parameters
     ----------
     draws
-        Draws kept per chain. By default 400, and more, up to 4,000, until the chains converge.
+        Draws kept per chain. By default 300, and more, up to 4,000, until the chains converge.
     tune
         Warm-up iterations per chain, which adapt the proposals and are then discarded.
     chains
