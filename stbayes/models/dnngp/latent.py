@@ -75,7 +75,7 @@ class LatentModel:
         cls, problem: Problem, reference: Reference, neighbors: int, selection: str, guess: Process
     ) -> Self:
         histories = Histories(reference.points, min(neighbors, len(reference) - 1))
-        rows = histories.simple() if selection == "simple" else histories.adaptive(guess)
+        rows = histories.simple() if selection == "simple" else histories.informative(guess)
         conditioning = Conditioning.build(reference.points, rows)
         held = Structure(reference, conditioning, reference.blocks(guess))
         return cls(problem, held, histories if selection == "every-step" else None)

@@ -38,9 +38,9 @@ class DNNGP(GaussianProcessModel):
     neighbors
         How many neighbours each point has in the fit. Prediction uses twice as many, at least 50.
     selection
-        "adaptive" takes the most correlated neighbours, chosen during warm-up and then held.
-        "every-step" chooses them again for every proposal. "simple" takes the √m nearest sites at
-        each of √m times.
+        "adaptive" takes the most correlated neighbours, or for the latent process the most
+        informative, chosen during warm-up and then held. "every-step" takes the most correlated
+        for every proposal. "simple" takes the √m nearest sites at each of √m times.
     process
         "response" applies the approximation to the readings, and is the faster. "latent" applies it
         to w and samples w, as the paper does.

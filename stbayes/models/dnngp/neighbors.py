@@ -1,13 +1,13 @@
-"""Choose each point's neighbours: the simple sets, or the most correlated of the eligible."""
+"""Choose each point's neighbours: the simple sets, or the best of the eligible."""
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
-from stbayes.arrays import Booleans, Integers
+from stbayes.arrays import Booleans, Floats, Integers, slabs
 from stbayes.memory import require_memory
 from stbayes.models.dnngp.patterns import ZERO_ENTRY, find_patterns, tabulate_with_target
 from stbayes.models.dnngp.points import PointSet
@@ -16,6 +16,7 @@ from stbayes.models.dnngp.search import SiteTree
 from stbayes.threads import map_threads
 
 _CANDIDATES_PER_CHUNK = 2**22
+_PATTERNS_PER_SLAB = 256
 # Breaks ties toward the nearer site, and by more than rounding could undo.
 _TIE_BREAK = 1e-11
 # How many readings of the nearest, second nearest... site a prediction takes in any case.
@@ -29,6 +30,34 @@ def to_width(rows: Integers, width: int) -> Integers:
 def with_targets(neighbors: Integers, targets: Integers) -> Integers:
     """Rows as `patterns` takes them. Sorting makes equal sets equal rows."""
     return np.column_stack([np.sort(neighbors, axis=1), targets]).astype(np.int32, copy=False)
+
+
+def _forward_selection(points: PointSet, process: Process, size: int, rows: Integers) -> Integers:
+    """The columns chosen in each row, by a Cholesky factorisation that pivots on the gain."""
+    candidates, each = rows[:, :-1], np.arange(len(rows))
+
+    def covariances(targets: Integers) -> tuple[Floats, Floats]:
+        index, table = tabulate_with_target(points, np.column_stack([candidates, targets]))
+        values = process.tabulated(table, process.jitter)[index]
+        return values[:, :-1], values[:, -1:]
+
+    link, variance = covariances(rows[:, -1])
+    variance = np.repeat(variance, candidates.shape[1], axis=1)
+    factor, chosen = np.zeros((size, *candidates.shape)), np.empty((size, len(rows)), int)
+    handicap, rank = (
+        1 - _TIE_BREAK * np.arange(candidates.shape[1]),
+        np.where(candidates < 0, -1, 0),
+    )
+    for k in range(size):
+        best = chosen[k] = np.where(rank < 0, rank, handicap * link**2 / variance).argmax(axis=1)
+        column = covariances(candidates[each, best])[0]
+        column -= np.einsum("kr,krc->rc", factor[:k, each, best], factor[:k])
+        spread = np.sqrt(variance[each, best, None])
+        factor[k] = column / spread
+        link -= factor[k] * link[each, best, None] / spread
+        variance = np.maximum(variance - factor[k] ** 2, process.jitter)
+        rank[each, best] = -2
+    return chosen.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +93,14 @@ class EligibleSets:
         if with_series:
             scores += self._in_nearest_series(shown[:, :-1]) * strength.max()
         best = np.argsort(-scores, axis=1)[:, :size]
+        return to_width(np.take_along_axis(self.rows, best[self.pattern], axis=1), size)
+
+    def most_informative(self, process: Process, size: int) -> Integers:
+        """For each target, `size` taken one by one, each lowering its kriging variance the most."""
+        shown = self.rows[self.examples]
+        parts = [shown[rows] for rows in slabs(len(shown), _PATTERNS_PER_SLAB)]
+        choose = partial(_forward_selection, self.points, process, min(size, shown.shape[1] - 1))
+        best = np.vstack(map_threads(choose, parts))
         return to_width(np.take_along_axis(self.rows, best[self.pattern], axis=1), size)
 
     def _in_nearest_series(self, candidates: Integers) -> Booleans:
@@ -106,6 +143,17 @@ class Histories:
             return with_targets(sets.most_correlated(process, self.size), sets.rows[:, -1])
 
         return np.concatenate(map_threads(choose, self.eligible))
+
+    def informative(self, process: Process) -> Integers:
+        """Rows of the earlier points that together leave the least kriging variance, greedily.
+
+        Without noise, close points repeat each other, so the most correlated are a poor choice.
+        """
+        rows = (
+            with_targets(sets.most_informative(process, self.size), sets.rows[:, -1])
+            for sets in self.eligible
+        )
+        return np.concatenate(list(rows))
 
     def simple(self) -> Integers:
         """Rows of the √m nearest sites at each of the last √m times, the present included.

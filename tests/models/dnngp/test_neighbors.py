@@ -7,7 +7,7 @@ import stbayes as sb
 from stbayes.models.dnngp.neighbors import EligibleSets, Histories
 from stbayes.models.dnngp.patterns import find_patterns
 from stbayes.models.dnngp.points import PointSet, maximin_ranks
-from stbayes.models.dnngp.process import Process
+from stbayes.models.dnngp.process import JITTER, Process
 from stbayes.models.dnngp.search import SiteTree
 from tests.models.dnngp.support import gneiting
 
@@ -97,6 +97,54 @@ def lattice(rng, sites, times, kept=1.0):
     site, time = np.nonzero(rng.random((sites, times)) <= kept)
     xyz = np.pad(rng.random((sites, 2)), ((0, 0), (0, 1)))
     return PointSet.ordered(site, np.linspace(0, 1, times)[time], xyz)[0]
+
+
+def kriging_variance(points, target, neighbors, values):
+    both = [*neighbors, target]
+    matrix = np.array([correlations(points, point, both, values) for point in both])
+    return np.linalg.cholesky(matrix + JITTER * np.eye(len(both)))[-1, -1] ** 2
+
+
+@pytest.mark.parametrize("size", [1, 4, 7])
+def test_informative_sets_equal_forward_selection_by_dense_algebra(size):
+    points = lattice(np.random.default_rng(4), 9, 7, kept=0.8)
+    values = dict(sigma2=1.0, a=20.0, c=1.5, kappa=0.6, alpha=1.0, delta=0.0, nu=0.5)
+    histories = Histories(points, size)
+    (sets,) = histories.eligible
+    for target, row in enumerate(histories.informative(Process(sb.Gneiting(), values))):
+        left, taken = set(sets.rows[target, :-1]) - {-1}, []
+        while left and len(taken) < size:
+            taken.append(
+                min(left, key=lambda p: kriging_variance(points, target, [*taken, p], values))
+            )
+            left.remove(taken[-1])
+        assert sorted(row[:-1][row[:-1] >= 0]) == sorted(taken)
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 2**32), st.integers(1, 12))
+def test_informative_sets_are_full_even_where_sites_coincide(seed, size):
+    rng = np.random.default_rng(seed)
+    points, process = tied_network(rng, 0.7), Process(sb.Gneiting(), random_values(rng))
+    for target, row in enumerate(Histories(points, size).informative(process)):
+        chosen = row[:-1][row[:-1] >= 0]
+        assert len(set(chosen)) == len(chosen) == min(size, target)
+        assert (chosen < target).all()
+
+
+def test_informative_sets_come_closer_to_the_exact_process():
+    points = lattice(np.random.default_rng(5), 15, 12)
+    values = dict(sigma2=1.0, a=50.0, c=1.5, kappa=0.5, alpha=1.0, delta=0.0, nu=0.5)
+    histories, process = Histories(points, 10), Process(sb.Gneiting(), values)
+
+    def log_determinant(rows):
+        variances = (kriging_variance(points, r[-1], r[:-1][r[:-1] >= 0], values) for r in rows)
+        return np.log(list(variances)).sum()
+
+    # Half of its excess over the exact one is the Kullback-Leibler divergence.
+    exact = log_determinant(map(np.arange, range(1, len(points) + 1)))
+    informative = log_determinant(histories.informative(process)) - exact
+    assert 0 < informative < (log_determinant(histories.adaptive(process)) - exact) / 2
 
 
 def test_eligible_sets_have_about_four_times_m_points():
