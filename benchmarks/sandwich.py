@@ -121,8 +121,12 @@ def _read_decoded(path: Path) -> None:
 
 
 def _from_disk(step: Callable[[Path], object], path: Path) -> float:
-    _evict(path)
-    return timed(step, path)[1]
+    """The best of three, since a virtual disk's speed varies twofold from one read to the next."""
+    seconds = []
+    for _ in range(3):
+        _evict(path)
+        seconds.append(timed(step, path)[1])
+    return min(seconds)
 
 
 def _fit_file(model: sb.Sandwich, path: Path, small: Path) -> tuple[float, int]:
@@ -136,14 +140,13 @@ def large_file() -> list[Figure]:
         path, small = Path(folder) / "tasmax.nc", Path(folder) / "small.nc"
         _write_file(small, (20, 10, 10))
         _write_file(path, FILE_SHAPE)
-        _from_disk(_read_raw, path)  # a virtual disk is slower the first time, for any reader
         decoded, raw = (_from_disk(step, path) for step in (_read_decoded, _read_raw))
         for model in (read_model("climate"), sb.Sandwich()):
             (seconds, knots), peak = in_fresh_process(_fit_file, model, path, small)
             figures.append(
                 Figure(
                     f"Sandwich, {path.stat().st_size / 1e9:.1f} GB of NetCDF from disk (100,800 "
-                    f"cells × 55 years), {knots:,} knots",
+                    f"cells × 55 years), {knots:,} knots (best of 3)",
                     f"{seconds:.1f} s in {peak * 2**30 / 1e9:.2f} GB",
                     f"Reading it: {decoded:.1f} s with xarray, {raw:.1f} s undecoded with netCDF4",
                     f"{seconds / decoded:.2f}× and {seconds / raw:.2f}× their time",

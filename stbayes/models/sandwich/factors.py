@@ -77,8 +77,16 @@ class FactoredVectors:
         """V itself, for when it is used many times."""
         return self._solve("T", self._reflect("N", self.rotation))
 
+    def _is_worth_forming(self, columns: Floats) -> bool:
+        """Columns go through V both ways, so from half its size that costs more than forming it."""
+        return 2 * columns.shape[1] > len(self.lower)
+
     def times(self, columns: Floats) -> Floats:
+        if self._is_worth_forming(columns):
+            return self.dense @ columns
         return self._solve("T", self._reflect("N", self.rotation @ columns))
 
     def transposed_times(self, columns: Floats) -> Floats:
+        if self._is_worth_forming(columns):
+            return self.dense.T @ columns
         return self.rotation.T @ self._reflect("T", self._solve("N", columns))

@@ -20,6 +20,7 @@ from stbayes.progress import progress
 from stbayes.threads import map_threads, thread_count
 
 _VALUES_PER_TASK = 2**25
+_FUNCTIONS_PER_PRODUCT = 64
 _ABSURD_SQUARE = 1e37
 
 
@@ -129,6 +130,25 @@ def _accumulate(
     return squares
 
 
+@kernel()
+def _add_tile(
+    out: Floats, columns: Integers, tile: Floats, sums: Floats, cells: Integers, low: int, high: int
+) -> None:
+    """out[columns, low:high] += tile @ sums[low:high, cells]', without the GIL."""
+    gathered = np.empty((len(cells), high - low))
+    for spline in range(high - low):
+        source = sums[low + spline]
+        for k in range(len(cells)):
+            gathered[k, spline] = source[np.uint64(cells[k])]
+    # BLAS is quickest on products so small that it does not copy them first.
+    for first in range(0, len(columns), _FUNCTIONS_PER_PRODUCT):
+        product = tile[first : first + _FUNCTIONS_PER_PRODUCT] @ gathered
+        for k in range(len(product)):
+            target = out[columns[first + k], low:high]
+            for spline in range(len(target)):
+                target[spline] += product[k, spline]
+
+
 def on_model_scale(values: Floats, transform: Transform, name: str) -> Floats:
     if transform == Transform():
         return values
@@ -168,7 +188,7 @@ def _summarise(projector: Projector, period: Period, start: int, slabs: Iterable
     touched = slice(lowest, first[start - 1] + 4)
     projected = np.zeros((projector.basis.shape[1], period.size))
     for rows, columns, tile in projector.basis.tiles:
-        projected[columns, touched] += (sums[touched].take(cells[rows], axis=1) @ tile).T
+        _add_tile(projected, columns, tile.T, sums, cells[rows], touched.start, touched.stop)
     site_counts, counts[cells] = counts[cells], 0
     return Summary(
         projected=projected,
