@@ -57,13 +57,26 @@ def simulate(n_days: int, seed: int = 0) -> pd.DataFrame:
     return pd.DataFrame(columns).assign(toy=toy, cloud=cloud, tariff=tariff)[2 * PER_DAY :]
 
 
-def forecast(model: sb.GAM, future: pd.DataFrame) -> np.ndarray:
-    """Predict each day from the days before it, and then add it to the fit."""
-    predictions = []
+def forecast(model: sb.GAM, past: pd.DataFrame, future: pd.DataFrame) -> pd.DataFrame:
+    """Predict each day from the days before it, and then add it to the fit.
+
+    `carried` is what the AR(1) errors keep, at each half hour, of the day before's last residual.
+    """
+    days, last = [], past[-1:]
     for _, day in progress("Daily updates", future.groupby(future["time"].dt.date)):
-        predictions.append(model.predict(day))
+        predicted = model.predict(pd.concat([last, day]))
+        steps = (day["time"] - last["time"].iloc[0]) / pd.Timedelta(days=1 / PER_DAY)
+        carried = (last["load"].iloc[0] - predicted[0]) * model.ar1_ ** steps.round()
+        days.append(day.assign(forecast=predicted[1:], carried=carried))
         model.partial_fit(day)
-    return np.concatenate(predictions)
+        last = day[-1:]
+    return pd.concat(days)
+
+
+def lag_slope(model: sb.GAM, past: pd.DataFrame) -> float:
+    """The mean effect of one more MW a day earlier. The simulation's is 0.5."""
+    higher = past.assign(load_lag=past["load_lag"] + 100)
+    return float(np.mean(model.predict(higher) - model.predict(past)) / 100)
 
 
 def scores(load: pd.Series, predicted: np.ndarray) -> dict[str, float]:
@@ -114,25 +127,23 @@ def main(argv: list[str] | None = None) -> None:
     trials = TRIAL_RHOS[:: 4 if options.quick else 1]
     fits = {trial: clone(model).set_params(ar1=trial).fit(past) for trial in sorted([*trials, rho])}
     search = pd.DataFrame(
-        [(fit.aic_, fit.edf_) for fit in fits.values()], list(fits), ["AIC", "edf"]
+        [(fit.aic_, fit.edf_, lag_slope(fit, past)) for fit in fits.values()],
+        list(fits),
+        ["AIC", "edf", "slope"],
     )
     search.rename_axis("rho").to_csv(options.out / "search.csv")
-    print(search.to_string(float_format="{:,.1f}".format))
+    print(search.to_string(float_format="{:,.2f}".format))
 
     table = {}
     for trial in (0.0, rho):
-        fitted, ahead = fits[trial].predict(past), forecast(fits[trial], future)
+        fitted, ahead = fits[trial].predict(past), forecast(fits[trial], past, future)
         table[f"ρ = {trial:.2f}, fit"] = scores(past["load"], fitted)
-        table[f"ρ = {trial:.2f}, prediction"] = scores(future["load"], ahead)
+        table[f"ρ = {trial:.2f}, prediction"] = scores(ahead["load"], ahead["forecast"])
+    corrected = ahead["forecast"] + ahead["carried"]
+    table[f"ρ = {rho:.2f}, with the last residual"] = scores(ahead["load"], corrected)
     pd.DataFrame(table).T.to_csv(options.out / "comparison.csv")
     print(pd.DataFrame(table).T.round(2))
-    plot(
-        search,
-        past.assign(residual=past["load"] - fitted),
-        future.assign(forecast=ahead),
-        rho,
-        options.out,
-    )
+    plot(search, past.assign(residual=past["load"] - fitted), ahead, rho, options.out)
 
 
 if __name__ == "__main__":
