@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST := $(VENV)/oldest
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-oldest lint
 
 demo: $(VENV)/.installed
 	$(BIN)/stbayes demo --out out
@@ -12,6 +13,15 @@ test: $(VENV)/.installed-test
 
 test-slow: $(VENV)/.installed-test
 	$(BIN)/pytest -q -m slow
+
+# The lowest version of each dependency that pyproject.toml allows, in an environment of its own.
+test-oldest: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(OLDEST)
+	$(BIN)/uv pip install --quiet --python $(OLDEST) --only-binary :all: --resolution lowest-direct \
+		--requirement pyproject.toml --extra dask --extra excel --extra raster --extra zarr
+	$(BIN)/uv pip install --quiet --python $(OLDEST) hypothesis pytest
+	NUMBA_CACHE_DIR=$(OLDEST)/numba $(OLDEST)/bin/python -m pytest -q -m "not slow"
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
