@@ -5,21 +5,30 @@ They show on a terminal or in a notebook. STBAYES_PROGRESS=1 or 0 forces them on
 
 import os
 import sys
+import warnings
 from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
 _QUIET_SECONDS = 1.0
+
+
+@cache
+def _bar_class() -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")  # a bar of text serves as well
+        from tqdm.auto import tqdm
+    return tqdm
 
 
 def progress(
     label: str, steps: Iterable[Any] | None = None, *, total: int | None = None, initial: int = 0
 ) -> Any:
     """A tqdm bar, to iterate over or to update by hand, that stays hidden for a short step."""
-    from tqdm.auto import tqdm
-
-    interactive = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    on_terminal = bool(sys.stderr and sys.stderr.isatty())
+    interactive = on_terminal or "ipykernel" in sys.modules
     shown = os.environ.get("STBAYES_PROGRESS", "1" if interactive else "0") != "0"
-    return tqdm(
+    bar = _bar_class()(
         steps,
         desc=label,
         total=total,
@@ -30,3 +39,7 @@ def progress(
         mininterval=0.2 if interactive else 5.0,
         bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
     )
+    # Only a terminal can move back up from a bar within a bar.
+    if shown and bar.pos and not on_terminal:
+        bar.close()
+    return bar
