@@ -35,7 +35,12 @@ def read_data(
     announce(f"Reading {files[0]}" + f" and {len(files) - 1:,} more" * (len(files) > 1))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # each is among the notes
-        data = stbayes.read(list(files), **given)
+        try:
+            data = stbayes.read(list(files), **given)
+        except InputError as error:
+            if response is None or options["value"] is not None:
+                raise
+            raise InputError(str(error).replace("for value=", "for the formula")) from None
     say(describe(data, [as_flags(note) for note in data.notes]))
     return data
 

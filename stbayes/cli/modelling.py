@@ -57,7 +57,12 @@ def fit_and_report(model: Any, data: Any) -> None:
         )
     announce(f"Fitting {name}" + (f": {model.formula}" if model.formula else ""))
     model.fit(data)
-    say(_chain_summary(model) if name == "DNNGP" else model.summary())
+    if name != "DNNGP":
+        say(model.summary())
+        return
+    say(_chain_summary(model))
+    for note in model.notes_[len(data.notes) :]:
+        say_wrapped(f"Note: {note}")
 
 
 def _chain_summary(model: Any) -> str:

@@ -177,8 +177,8 @@ def _whole_periods(
     if not whole.any():
         raise PartialPeriod(
             f"The predicted times cover only part of the {per} {partial}, and a part is never "
-            f"passed off as the whole. Predict every place once at each step (of {timeline.step:g} "
-            "days), as in data.grid(times=pandas.date_range('2005-01-01', '2005-12-31'))."
+            f"passed off as the whole. Predict every place at each {timeline.step:g}-day step, "
+            "as in data.grid(times=pandas.date_range('2005-01-01', '2005-12-31'))."
         )
     if not whole.all():
         warn(f"Left out the {per} {partial}, of which the predicted times cover only a part.")

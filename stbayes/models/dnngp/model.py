@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stbayes.errors import InputError, require_choice, require_count
+from stbayes.errors import InputError, listing, require_choice, require_count
 from stbayes.formula.terms import parse_formula
 from stbayes.models.dnngp import simulation
 from stbayes.models.dnngp.components import Components
@@ -90,6 +90,11 @@ class DNNGP(GaussianProcessModel):
     def _infer(self, readings: Readings, notes: list[str]) -> Posterior:
         self._check_options()
         problem, start = Problem.build(readings, self.covariance, self.priors, self.site_effect)
+        if terms := problem.overconfident_terms():
+            notes.append(
+                f"The intervals for the effects of {listing(terms)}, constant at each site, are "
+                "too narrow. To report those effects, fit with site_effect='explicit'."
+            )
         options = (self.neighbors, self.selection, self.process)
         selector, latent = Selector.of(problem, self.neighbors), None
         reference = Reference.build(problem, self.neighbors) if self.process == "latent" else None

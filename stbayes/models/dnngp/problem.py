@@ -55,6 +55,16 @@ class Problem:
         named = "site_sigma2" in (*self.parameters.priors, *self.parameters.fixed)
         return named and not self.sites_in_covariance
 
+    def overconfident_terms(self) -> list[str]:
+        """Covariates that are constant at each site, if a site's offset is a covariance term."""
+        readings = self.readings
+        if not self.sites_in_covariance:
+            return []
+        witness = np.unique(readings.site, return_index=True)[1][readings.site]
+        lasting = (readings.matrix == readings.matrix[witness]).all(axis=0)
+        names = zip(readings.design.names, lasting, strict=True)
+        return [name for name, is_lasting in names if is_lasting and name != "Intercept"]
+
     def process(self, x: Floats) -> Process:
         return Process(self.covariance, self.parameters.values(x), self.sites_in_covariance)
 

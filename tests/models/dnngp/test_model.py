@@ -171,6 +171,14 @@ def test_the_simulator_has_the_process_covariance():
     assert (np.abs(residuals.T @ residuals / 1500 - expected) < 4 * error).all()
 
 
+@pytest.mark.parametrize("site_effect", [True, "explicit", False])
+def test_a_note_names_the_effects_whose_intervals_are_too_narrow(frame, site_effect):
+    quick = sb.MCMC(draws=10, scheme="laplace")
+    model = sb.DNNGP("value ~ z + x", site_effect=site_effect, sampler=quick)
+    notes = [note for note in s.quietly_fit(model, frame).notes_ if "too narrow" in note]
+    assert ["effects of 'x', constant" in note for note in notes] == [True] * (site_effect is True)
+
+
 def test_rows_without_covariates_are_counted(frame):
     holed = frame.assign(z=frame["z"].where(frame["site"] != 0))
     with pytest.warns(sb.DataWarning, match=f"Dropped {(frame['site'] == 0).sum()} of"):
