@@ -9,9 +9,12 @@ import pytest
 import xarray as xr
 
 import stbayes as sb
+from stbayes.io.storage import retrieve
+from stbayes.storable import CLASSES_BY_TAG
 
 pytestmark = pytest.mark.filterwarnings("ignore::stbayes.ConvergenceWarning")
 SAVED = Path(__file__).parent / "saved"
+GUARDS = sorted(path.stem for path in SAVED.glob("*.nc"))
 SHORT = {"draws": 10, "tune": 20, "chains": 2}
 SMOOTHS = "s(lon, lat, k=8) + te(day, altitude, k=3) + s(station, bs='re')"
 MODELS = {
@@ -66,16 +69,31 @@ def test_only_fitted_models_of_our_own_are_saved(month, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("name", ["dnngp_v1", "gam_v1", "sandwich_v1", "grid_sandwich_v1"])
+@pytest.mark.filterwarnings("ignore::stbayes.ConvergenceWarning")
+@pytest.mark.parametrize("name", GUARDS)
 def test_files_of_earlier_releases_still_predict(name):
     expected = json.loads((SAVED / f"{name}.json").read_text())
-    predictive = sb.load(SAVED / f"{name}.nc").predictive(pd.DataFrame(expected["rows"]))
+    model = sb.load(SAVED / f"{name}.nc")
+    predictive = model.predictive(pd.DataFrame(expected["rows"]))
     np.testing.assert_allclose(predictive.mean(), expected["mean"], rtol=1e-6)
     np.testing.assert_allclose(predictive.sd(), expected["sd"], rtol=1e-6)
+    assert str(model.summary())
+    assert np.isfinite(predictive.sample(2, seed=0)).all()
+    (densities,) = model.to_arviz(log_likelihood=True).log_likelihood.data_vars.values()
+    assert np.isfinite(densities).all()
+
+
+def test_every_stored_class_is_in_one_of_those_files():
+    manifests = b""
+    for name in GUARDS:
+        sb.load(SAVED / f"{name}.nc")  # which registers its model's classes
+        manifests += retrieve(SAVED / f"{name}.nc", "model").arrays["manifest"].tobytes()
+    ours = [tag for tag, cls in CLASSES_BY_TAG.items() if cls.__module__.startswith("stbayes.")]
+    assert [tag for tag in ours if f'"tag":"{tag}"'.encode() not in manifests] == []
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["dnngp_v1", "gam_v1", "sandwich_v1"])
+@pytest.mark.parametrize("name", GUARDS)
 def test_a_fresh_process_imports_every_class_that_a_file_needs(name):
     script = "import sys, stbayes; stbayes.load(sys.argv[1])"
     assert subprocess.run([sys.executable, "-c", script, SAVED / f"{name}.nc"]).returncode == 0

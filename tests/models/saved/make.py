@@ -1,7 +1,7 @@
 """Write the saved fits that later releases must still load, with what they predict.
 
-Run `python tests/models/saved/make.py` once for each new format version. Files of a released
-version are never made again: if they stop loading, the code needs a migration.
+Run `python tests/models/saved/make.py` for a new format version or a new stored class. Files that
+exist are never made again: if they stop loading, the code needs a migration.
 """
 
 import json
@@ -33,6 +33,30 @@ def fits():
     )
     yield "gam", sb.GAM(formula, ar1=0.3).fit(data), ROWS
     yield "sandwich", sb.Sandwich("sqrt(pm10) ~ 1", knots=8, time_basis=5).fit(data), ROWS
+    priors = {
+        "beta": sb.priors.Normal(0, 10),
+        "tau2": sb.priors.InverseGamma(2, 0.1),
+        "c": sb.priors.Uniform(1e-4, 0.1),
+    }
+    latent = sb.DNNGP(
+        "sqrt(pm10) ~ poly(altitude, 2)",
+        neighbors=6,
+        process="latent",
+        site_effect="explicit",
+        priors=priors,
+        sampler=sampler,
+    )
+    yield "dnngp_latent", latent.fit(data), ROWS
+    yield "exact_gp", sb.ExactGP("pm10 ~ 1", sampler=sampler).fit(data), ROWS
+    knots = sb.PredictiveProcess("pm10 ~ 1", knots=(2, 2, 3), sampler=sampler)
+    yield "predictive_process", knots.fit(data), ROWS
+    formula = (
+        "pm10 ~ s(lat, lon, bs='sos', k=5) + s(altitude, bs='gp', k=4) + s(day, bs='ps', k=5)"
+        " + s(dow, bs='cp', k=4)"
+    )
+    yield "gam_tweedie", sb.GAM(formula, "tw").fit(data), ROWS
+    linear = sb.Sandwich("pm10 ~ altitude", knots=8, time_basis=5)
+    yield "sandwich_linear", linear.fit(data), ROWS
     array = np.random.default_rng(0).normal(np.arange(8.0), 0.3, (9, 8))
     yield "grid_sandwich", sb.GridSandwich(5).fit(array), {"dim_0": [1, 2.5], "dim_1": [3, 6.5]}
 
@@ -41,6 +65,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", sb.ConvergenceWarning)
     for name, model, rows in fits():
         path = Path(__file__).with_name(f"{name}_v{FORMAT_VERSION}.nc")
+        if path.exists():
+            continue
         model.save(path)
         predictive = model.predictive(pd.DataFrame(rows))
         expected = {
