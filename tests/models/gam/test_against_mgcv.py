@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import stbayes as sb
 from tests.models.gam.peer import peer
@@ -59,6 +60,39 @@ def test_a_distributed_lag_can_reach_any_straight_effect_of_each_lag():
     model = sb.GAM("y ~ te(V, L, k=c(6, 5))", matrices=peer.MATRICES).fit(frame)
     assert len(model.coef_) == 1 + 30 - 5 and not model.notes_
     np.testing.assert_allclose(model.predict(frame), truth, atol=2e-3)
+
+
+LAGGED_EFFECTS = {
+    "fading": lambda x, lag: np.sin(1.5 * x) * np.exp(-lag / 2),
+    "threshold": lambda x, lag: np.logaddexp(0, 3 * x - 2) * np.exp(-((lag - 1) ** 2) / 3) / 3,
+    "reversing": lambda x, lag: (x + x**2 / 3) * np.cos(0.8 * lag) / 2,
+}
+
+
+def lagged_table(effect, seed, n_rows=1500, lags=6):
+    random = np.random.default_rng(seed)
+    series = lfilter([0.7], [1, -0.7], random.normal(size=n_rows + lags))
+    x = np.column_stack([series[lags - lag :][:n_rows] for lag in range(lags)])
+    truth = effect(x, np.arange(lags)).sum(axis=1)
+    matrices = {name: [f"{name}{lag}" for lag in range(lags)] for name in ("X", "L")}
+    frame = pd.DataFrame(x, columns=matrices["X"]).assign(**{f"L{k}": k for k in range(lags)})
+    return frame.assign(truth=truth, y=random.normal(truth)), matrices
+
+
+# mgcv 1.8-41's gam(y ~ te(X, L, k=c(8, 5)), method="REML") on the same 20 tables of each shape.
+@pytest.mark.parametrize(
+    ("shape", "mse", "coverage"),
+    [("fading", 0.0216, 0.9173), ("threshold", 0.0133, 0.9155), ("reversing", 0.0129, 0.9626)],
+)
+def test_centring_at_each_lag_recovers_the_truth_as_well_as_mgcv(shape, mse, coverage):
+    errors, spreads = np.empty((2, 20, 1500))
+    for seed in range(20):
+        frame, matrices = lagged_table(LAGGED_EFFECTS[shape], seed)
+        model = sb.GAM("y ~ te(X, L, k=c(8, 5))", matrices=matrices).fit(frame)
+        eta, spreads[seed] = model.linear_predictor(frame)
+        errors[seed] = eta - frame["truth"]
+    assert np.mean(errors**2) == pytest.approx(mse, rel=0.02)
+    assert np.mean(np.abs(errors) < 1.96 * spreads) == pytest.approx(coverage, abs=0.01)
 
 
 @pytest.fixture(scope="module")
