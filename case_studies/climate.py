@@ -150,7 +150,7 @@ def main(argv: list[str]) -> None:
     parser.add_argument("--quick", action="store_true", help="a coarse grid and few knots")
     parser.add_argument("--data", type=Path, help="your own NetCDF or Zarr, to compress")
     parser.add_argument("--replicates", type=int, default=1, help="of the simulation")
-    parser.add_argument("--out", type=Path, default=Path("climate"))
+    parser.add_argument("--out", type=Path, default=Path("out/climate"))
     options = parser.parse_args(argv)
     out, source, thinning = options.out, options.data, QUICK_THINNING if options.quick else 1
     out.mkdir(parents=True, exist_ok=True)

@@ -62,6 +62,7 @@ def diagnose(model: sb.DNNGP, out: Path) -> None:
     arviz, fit = import_arviz(), model.to_arviz()
     print(arviz.summary(fit).to_string())
     arviz.plot_rank(fit, var_names=["sigma2", "tau2", "site_sigma2", "a", "c", "kappa"])
+    plt.gcf().set_layout_engine("constrained")
     plt.savefig(out / "ranks.png", dpi=DPI // 2, bbox_inches="tight")
     plt.close()
 
@@ -103,7 +104,7 @@ def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few stations and small models")
     parser.add_argument("--data", type=Path, help="your own daily PM10, for a year or more")
-    parser.add_argument("--out", type=Path, default=Path("pm10-germany"))
+    parser.add_argument("--out", type=Path, default=Path("out/pm10_germany"))
     options = parser.parse_args(argv)
     quick, out = options.quick, options.out
     out.mkdir(parents=True, exist_ok=True)

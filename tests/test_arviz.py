@@ -57,7 +57,6 @@ def test_plots(fit, plot):
     else:
         az.plot_ppc_dist(fit, num_samples=10)
     assert any(ax.has_data() for ax in plt.gcf().axes)
-    plt.close("all")
 
 
 def test_replicates_are_in_the_readings_units(fit):

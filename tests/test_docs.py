@@ -3,7 +3,6 @@
 import re
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 import stbayes as sb
@@ -25,7 +24,6 @@ def test_examples_run(page, tmp_path, monkeypatch):
     namespace = {"__name__": "example"}
     for example in EXAMPLE.findall(PAGES[page]):
         exec(compile(example, page, "exec"), namespace)  # noqa: S102
-    plt.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES)
