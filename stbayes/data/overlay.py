@@ -9,7 +9,7 @@ import shapely
 from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
-from stbayes.arrays import Floats
+from stbayes.arrays import Floats, slabs
 from stbayes.data import layers, roles
 from stbayes.data.grid import Grid
 from stbayes.data.layers import Raster
@@ -152,7 +152,7 @@ def _from_raster(raster: Raster, grid: Grid) -> Floats:
     )
     people = np.zeros(grid.n_cells)
     height = max(_PIECES_PER_STRIP // (x.size * up), 1)
-    for rows in (slice(first, first + height) for first in range(0, len(y), height)):
+    for rows in slabs(len(y), height):
         counts = _as_counts(raster.read(rows, slice(None))[0][0]) / (across * up)
         counts = counts.repeat(up, axis=0).repeat(across, axis=1)
         row, column = np.nonzero(counts)

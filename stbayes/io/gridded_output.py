@@ -6,6 +6,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from stbayes.arrays import slabs
 from stbayes.io.atomic import replacing
 from stbayes.progress import progress
 
@@ -25,5 +26,5 @@ def write_in_runs(array: xr.DataArray, path: Path) -> None:
             dims = tuple(map(str, array.dims))
             variable = file.createVariable(str(array.name), array.dtype, dims, fill_value=np.nan)
             variable.setncatts(array.attrs | ({"coordinates": " ".join(others)} if others else {}))
-            for start in progress("Writing", range(0, len(array), length)):
-                variable[start : start + length] = array[start : start + length].to_numpy()
+            for run in progress("Writing", slabs(len(array), length)):
+                variable[run] = array[run].to_numpy()

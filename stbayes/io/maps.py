@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stbayes.arrays import slabs
 from stbayes.errors import InputError, listing
 from stbayes.io.atomic import replacing
 from stbayes.io.storage import provenance
@@ -82,7 +83,7 @@ def _write_csv(dataset: xr.Dataset, scratch: Path) -> None:
     if first.ndim > 1:
         along, length = first.dims[0], first.shape[0]
         step = max(_ROWS_PER_WRITE * length // first.size, 1)
-        pieces = [dataset.isel({along: slice(k, k + step)}) for k in range(0, length, step)]
+        pieces = [dataset.isel({along: rows}) for rows in slabs(length, step)]
     with scratch.open("w", encoding="utf-8", newline="") as file:
         for piece in pieces:
             frame = piece.to_dataframe(

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stbayes.arrays import Floats
+from stbayes.arrays import Floats, slabs
 from stbayes.cluster import map_tasks
 from stbayes.data.overlay import overlay
 from stbayes.errors import InputError, require_count, require_number
@@ -239,8 +239,7 @@ class Predictive:
         """
         require_count("rows", rows)
         mask = self._on_grid("map_tiles")[1].grid.mask
-        bands = [slice(y, min(y + rows, len(mask))) for y in range(0, len(mask), rows)]
-        bands = [band for band in bands if mask[band].any()]
+        bands = [band for band in slabs(len(mask), rows) if mask[band].any()]
         results = map_tasks(lambda whole, band: function(whole._tile(band), band), self, bands)
         return iter(progress("Predicting tiles", results, total=len(bands)))
 

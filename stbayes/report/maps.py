@@ -18,7 +18,7 @@ from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import distance_transform_edt
 
-from stbayes.arrays import Booleans, Floats
+from stbayes.arrays import Booleans, Floats, slabs
 from stbayes.checks.plots import time_label
 from stbayes.data.grid import Grid
 from stbayes.data.space import LONLAT
@@ -144,8 +144,8 @@ def _highest(array: xr.DataArray, dimension: str) -> int:
     """Read in slabs, since the array may be a file larger than memory."""
     step = max(_VALUES_PER_READ // (array.sizes["y"] * array.sizes["x"]), 1)
     totals = [
-        array.isel({dimension: slice(first, first + step)}).sum(["y", "x"]).to_numpy()
-        for first in range(0, array.sizes[dimension], step)
+        array.isel({dimension: some}).sum(["y", "x"]).to_numpy()
+        for some in slabs(array.sizes[dimension], step)
     ]
     return int(np.concatenate(totals).argmax())
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_solve, cholesky, lapack, solve_triangular
 from scipy.spatial.distance import cdist
 
-from stbayes.arrays import Floats
+from stbayes.arrays import Floats, slabs
 from stbayes.memory import require_memory
 from stbayes.models.dnngp.likelihood import Factorised
 from stbayes.models.dnngp.problem import Problem
@@ -32,8 +32,8 @@ def _covariance(process: Process, left: Floats, right: Floats, upper: bool = Fal
     )
     result = np.zeros((len(left), len(right)))
     step = max(_PAIRS_PER_CHUNK // len(right), 1)
-    for first in range(0, len(left), step):
-        rows, columns = slice(first, first + step), slice(first * upper, None)
+    for rows in slabs(len(left), step):
+        columns = slice(rows.start if upper else 0, None)
         distance = cdist(left[rows, :3], right[columns, :3])
         lag = np.abs(left[rows, 3:] - right[columns, 3])
         result[rows, columns] = process.sigma2 * process.correlation(distance, lag)

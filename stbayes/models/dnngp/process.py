@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stbayes.arrays import Floats
+from stbayes.arrays import Floats, slabs
 from stbayes.models.dnngp.covariance import Covariance
 from stbayes.models.dnngp.patterns import ONE_ENTRY, RESERVED, ZERO_ENTRY, PairTable
 
@@ -44,8 +44,7 @@ class Process:
         """The covariance of each entry, the reserved ones first. `nugget` may be one per site."""
         result = np.empty(RESERVED + len(table.lag))
         result[ZERO_ENTRY], result[ONE_ENTRY], values = 0, 1, result[RESERVED:]
-        for first in range(0, len(values), _ENTRIES_IN_CACHE):
-            some = slice(first, first + _ENTRIES_IN_CACHE)
+        for some in slabs(len(values), _ENTRIES_IN_CACHE):
             values[some] = self.sigma2 * self.correlation(table.distance[some], table.lag[some])
         if self.sites_in_covariance:
             values += self.site_sigma2 * table.same_station

@@ -34,10 +34,10 @@ class Readings:
     @classmethod
     def select(cls, data: SpaceTimeData, formula: Formula) -> tuple[Self, list[str]]:
         """The complete rows, and notes on all that has been done to the data."""
-        names = [formula.response, *formula.parametric_columns]
-        complete, notes = complete_rows(data.columns(names))
+        given = data.columns([formula.response, *formula.parametric_columns])
+        complete, notes = complete_rows(given)
         # Derived columns keep the origin of the whole data, so the schema keeps its clock.
-        frame, clock = data.columns(names)[complete].reset_index(drop=True), data.clock
+        frame, clock = given[complete].reset_index(drop=True), data.clock
         data = data if complete.all() else data.subset(complete)
         schema = replace(data.schema, clock=clock)
         design = ParametricDesign.learn(formula, frame)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from stbayes.arrays import Floats, Integers
+from stbayes.arrays import Floats, Integers, slabs
 from stbayes.bases.wendland import TiledMatrix
 from stbayes.models.sandwich.periods import Period
 from stbayes.models.sandwich.state import SandwichFit
@@ -30,8 +30,7 @@ class TimeCovariance:
     def _root(self, period: Period) -> Floats:
         basis, penalty = period.basis(), self._smoothing * period.penalty()
         middle, reach = penalty.copy(), _FORGOTTEN * self._passing.memories.max(initial=1.0)
-        for start in range(0, len(period.days), _ROWS_AT_ONCE):
-            rows = slice(start, start + _ROWS_AT_ONCE)
+        for rows in slabs(len(period.days), _ROWS_AT_ONCE):
             days = period.days[rows]
             near = slice(
                 *np.searchsorted(period.days, [days[0] - reach, days[-1] + reach], "right")
