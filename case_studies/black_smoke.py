@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 from sklearn.base import clone
 
 import stbayes as sb
-from case_studies.gam_options import parse_options, published_model, read_table
+from case_studies.gam_inputs import gam_options, published_model, read_table
 from stbayes.checks.plots import draw_panels
 
 LIMIT = 213  # µg/m³, daily
@@ -167,7 +167,7 @@ def plot_bias(table: pd.DataFrame, out: Path) -> None:
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sites", type=int, default=2862, help="how many to simulate")
-    options = parse_options(parser, "black_smoke", argv)
+    options = gam_options(parser, "black_smoke", argv)
     if options.data:
         frame = read_table(options.data, "date")
     else:

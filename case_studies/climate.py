@@ -14,6 +14,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import stbayes as sb
+from case_studies.options import parse_options
 from stbayes.data.space import LONLAT
 from stbayes.models.specification import read_model
 from stbayes.progress import progress
@@ -147,13 +148,15 @@ def plot_rebuilt(source: Path, out: Path) -> None:
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a coarse grid and few knots")
-    parser.add_argument("--data", type=Path, help="your own NetCDF or Zarr, to compress")
     parser.add_argument("--replicates", type=int, default=1, help="of the simulation")
-    parser.add_argument("--out", type=Path, default=Path("out/climate"))
-    options = parser.parse_args(argv)
+    options = parse_options(
+        parser,
+        "climate",
+        argv,
+        quick="a coarse grid and few knots",
+        data="your own NetCDF or Zarr, to compress",
+    )
     out, source, thinning = options.out, options.data, QUICK_THINNING if options.quick else 1
-    out.mkdir(parents=True, exist_ok=True)
 
     if source is None:
         results = simulate(thinning, options.replicates)

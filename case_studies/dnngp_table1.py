@@ -13,6 +13,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 import stbayes as sb
+from case_studies.options import parse_options
 from stbayes.models.specification import read_model
 from stbayes.priors import Uniform
 
@@ -114,14 +115,16 @@ def as_markdown(title, table):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one small data set, short chains")
-    parser.add_argument("--data", type=Path, help="compare the models on these readings instead")
-    parser.add_argument("--out", type=Path, default=Path("out/dnngp_table1"))
-    options = parser.parse_args(argv)
+    options = parse_options(
+        parser,
+        "dnngp_table1",
+        argv,
+        quick="one small data set, short chains",
+        data="compare the models on these readings instead",
+    )
     tables = simulated_tables(options.quick)
     if options.data:
         tables = [(options.data.name, own_table(options.data, options.quick))]
-    options.out.mkdir(parents=True, exist_ok=True)
     results = {}
     for title, table in tables:
         results[title] = table

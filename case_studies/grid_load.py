@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from sklearn.base import clone
 
 import stbayes as sb
-from case_studies.gam_options import parse_options, published_model, read_table
+from case_studies.gam_inputs import gam_options, published_model, read_table
 from stbayes.progress import progress
 
 PER_DAY = 48
@@ -109,7 +109,7 @@ def plot(
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--days", type=int, default=365, help="how many to forecast")
-    options = parse_options(parser, "grid_load", argv)
+    options = gam_options(parser, "grid_load", argv)
     if options.data:
         frame = read_table(options.data, "time").dropna().sort_values("time")
     else:

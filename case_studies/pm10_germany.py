@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import stbayes as sb
+from case_studies.options import parse_options
 from stbayes.models.base import Model
 from stbayes.samplers.export import import_arviz
 
@@ -102,12 +103,14 @@ def map_episode(model: sb.DNNGP, grid: sb.Grid, worst: int, out: Path) -> None:
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a few stations and small models")
-    parser.add_argument("--data", type=Path, help="your own daily PM10, for a year or more")
-    parser.add_argument("--out", type=Path, default=Path("out/pm10_germany"))
-    options = parser.parse_args(argv)
+    options = parse_options(
+        parser,
+        "pm10_germany",
+        argv,
+        quick="a few stations and small models",
+        data="your own daily PM10, for a year or more",
+    )
     quick, out = options.quick, options.out
-    out.mkdir(parents=True, exist_ok=True)
 
     data = sb.example_data() if options.data is None else sb.read(options.data)
     if quick:

@@ -7,20 +7,15 @@ from pathlib import Path
 import pandas as pd
 
 import stbayes as sb
+from case_studies.options import parse_options
 from stbayes.models.specification import read_model
 
 
-def parse_options(
+def gam_options(
     parser: argparse.ArgumentParser, name: str, argv: list[str] | None
 ) -> argparse.Namespace:
-    parser.add_argument("--quick", action="store_true", help="few rows and small bases")
-    parser.add_argument(
-        "--data", type=Path, help=f"CSV or Parquet, with the columns of {name}.toml"
-    )
-    parser.add_argument("--out", type=Path, default=Path("out") / name)
-    options = parser.parse_args(argv)
-    options.out.mkdir(parents=True, exist_ok=True)
-    return options
+    data = f"CSV or Parquet, with the columns of {name}.toml"
+    return parse_options(parser, name, argv, quick="few rows and small bases", data=data)
 
 
 def read_table(path: Path, time: str) -> pd.DataFrame:
