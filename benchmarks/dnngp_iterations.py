@@ -39,8 +39,10 @@ def latent_sampler(problem, laplace, as_in_paper):
     reference, process = Reference.build(problem, NEIGHBORS), problem.process(laplace.mode)
     model = LatentModel.build(problem, reference, NEIGHBORS, "adaptive", process)
     size = problem.regression.size
-    scheme = GuidedScheme(model, BentStudent.around(laplace))
-    scheme = PaperScheme(model, laplace) if as_in_paper else scheme
+    if as_in_paper:
+        scheme = PaperScheme(model, laplace)
+    else:
+        scheme = GuidedScheme(model, BentStudent.around(laplace))
     return LatentSampler(model, laplace, (np.zeros(size), np.eye(size), np.empty(0)), scheme)
 
 

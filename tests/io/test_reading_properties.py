@@ -89,7 +89,7 @@ def path(tmp_path_factory):
     return tmp_path_factory.mktemp("properties") / "readings.csv"
 
 
-@settings(max_examples=60)
+@settings(max_examples=100)
 @given(data=st.data(), table=tables())
 def test_any_dialect_reads_back_the_same(path, assert_reads_as, data, table):
     content, options = data.draw(files(table))
@@ -107,7 +107,7 @@ EDITS = st.tuples(
 )
 
 
-@settings(max_examples=100)
+@settings(max_examples=150)
 @given(edits=st.lists(EDITS, min_size=1, max_size=3), daily=st.booleans())
 def test_a_damaged_file_reads_or_raises_input_error(path, edits, daily):
     text = SAMPLE

@@ -69,7 +69,6 @@ def test_only_fitted_models_of_our_own_are_saved(month, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.filterwarnings("ignore::stbayes.ConvergenceWarning")
 @pytest.mark.parametrize("name", GUARDS)
 def test_files_of_earlier_releases_still_predict(name):
     expected = json.loads((SAVED / f"{name}.json").read_text())

@@ -55,8 +55,6 @@ def test_after_ctrl_c_a_run_resumes_to_the_same_draws(process, scheme, tmp_path,
 
 KILL_SCRIPT = """
 import os, signal, sys
-from stbayes.models.dnngp.collapsed_sampler import CollapsedSampler
-from stbayes.models.dnngp.latent_sampler import LatentSampler
 from stbayes.samplers import chains
 from tests.models.dnngp.test_checkpoints import fit, stop_at
 chains._CHECKPOINT_SECONDS = 0

@@ -7,14 +7,11 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import stbayes as sb
+from tests.test_threads import blas_threads
 
 dd = pytest.importorskip("dask.dataframe")
 
 FORMULA = "y ~ kind + s(day, bs='cr') + te(x, lon, k=4) + s(station, bs='re')"
-
-
-def blas_threads():
-    return {item["num_threads"] for item in threadpool_info() if item["user_api"] == "blas"}
 
 
 def test_without_a_cluster_dask_uses_threads(network, assert_same_fit, tmp_path):

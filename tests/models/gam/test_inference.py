@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 from scipy import stats
 
 import stbayes as sb
@@ -116,4 +115,3 @@ def test_arviz_works_on_the_draws(network, response, family):
     az.plot_rank(data, var_names=["beta"])
     if hasattr(az, "plot_ppc"):
         az.plot_ppc(data, num_pp_samples=5)
-    pyplot.close("all")
